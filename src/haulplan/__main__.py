@@ -1,0 +1,4 @@
+from haulplan.cli.main import main
+
+if __name__ == "__main__":
+    main()

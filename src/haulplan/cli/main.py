@@ -1,0 +1,101 @@
+"""The entry point. A command's module is imported only when it is used, so `status` loads no solver."""
+
+import os
+import sys
+from importlib import import_module
+from typing import Annotated, Any
+
+import typer
+from typer.core import TyperGroup
+
+from haulplan.cli.output import ExitStatus
+from haulplan.model.errors import HaulplanError, InputError
+
+# Section of the help -> command -> "module:function or group" under haulplan.cli.
+_SECTIONS = {
+    "Move files": {
+        "demo": "demo:demo",
+        "send": "submit:send",
+        "reserve": "submit:reserve",
+        "quote": "submit:quote",
+        "status": "transfers:status",
+        "watch": "transfers:watch",
+        "cancel": "transfers:cancel",
+        "reschedule": "transfers:reschedule",
+    },
+    "Run the service": {
+        "serve": "serve:serve",
+        "agent": "agent:agent",
+        "token": "access:token",
+        "tenant": "access:tenant",
+        "admin": "admin:admin",
+        "db": "database:db",
+        "report": "evaluation:report",
+        "patterns": "evaluation:patterns",
+        "tuning": "evaluation:tuning",
+    },
+    "Work from files, with no server": {
+        "plan": "planning:plan",
+        "simulate": "planning:simulate",
+        "compare": "compare:compare",
+        "network": "network:network",
+        "forecast": "forecast:forecast",
+        "solve": "solve:solve",
+    },
+}
+_COMMANDS = {name: (section, target) for section, table in _SECTIONS.items() for name, target in table.items()}
+
+
+class _LazyGroup(TyperGroup):
+    def list_commands(self, ctx: Any) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: Any, cmd_name: str) -> Any:
+        if cmd_name not in _COMMANDS:
+            return None
+        section, target = _COMMANDS[cmd_name]
+        module, attribute = target.split(":")
+        definition = getattr(import_module(f"haulplan.cli.{module}"), attribute)
+        holder = typer.Typer(add_completion=False, rich_markup_mode="markdown")
+        if isinstance(definition, typer.Typer):
+            holder.add_typer(definition, name=cmd_name, rich_help_panel=section, no_args_is_help=True)
+        else:
+            holder.command(cmd_name, rich_help_panel=section)(definition)
+        return typer.main.get_group(holder).commands[cmd_name]
+
+
+app = typer.Typer(
+    cls=_LazyGroup, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode="markdown"
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"haulplan {version('haulplan')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Promise a deadline for a bulk transfer, move the files, and keep the promise.
+
+    Exit status: 0 done or accepted, 1 failed, 2 bad input, 3 refused.
+    """
+
+
+def main() -> None:
+    try:
+        app(prog_name="haulplan")
+    except HaulplanError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(ExitStatus.BAD_INPUT if isinstance(error, InputError) else ExitStatus.FAILED)
+    except OSError as error:
+        subject = f"{os.fsdecode(error.filename)}: " if isinstance(error.filename, str | bytes) else ""
+        print(f"error: {subject}{error.strerror or error}", file=sys.stderr)
+        sys.exit(ExitStatus.FAILED)

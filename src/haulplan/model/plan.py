@@ -1,0 +1,98 @@
+"""What the scheduler decides."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+from haulplan.model.network import Arc
+
+
+class Hop(NamedTuple):
+    """A connection between two agents. Between them the data follows the network's own path."""
+
+    sender: str
+    receiver: str
+
+
+@dataclass(frozen=True, slots=True)
+class Route:
+    """A path or tree of agents from one source to some of a request's destinations.
+
+    `hops` lists parents before children. `arcs` holds what they cross, once for each crossing.
+    """
+
+    source: str
+    destinations: tuple[str, ...]
+    hops: tuple[Hop, ...]
+    arcs: tuple[Arc, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Flow:
+    route: Route
+    start_s: float
+    end_s: float
+    bytes_per_s: float
+
+    @property
+    def size_bytes(self) -> float:
+        return self.bytes_per_s * (self.end_s - self.start_s)
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "links": [{"id": arc.link_id, "from": arc.tail, "to": arc.head} for arc in self.route.arcs],
+            "hops": [list(hop) for hop in self.route.hops],
+            "start": self.start_s,
+            "end": self.end_s,
+            "bytes_per_s": self.bytes_per_s,
+        }
+
+
+class RefusalCause(StrEnum):
+    CAPACITY = "capacity"
+    PRICE = "price"
+    NO_ROUTE = "no-route"
+    LIMIT = "limit"  # a quota, the horizon or a disk
+
+
+@dataclass(frozen=True, slots=True)
+class Offer:
+    """What would be accepted instead. Each field is an alternative; `start_s` goes with the deadline."""
+
+    deadline_s: float | None = None
+    start_s: float | None = None
+    profit: float | None = None
+    bytes_per_s: float | None = None
+    free_window_s: tuple[float, float] | None = None  # the longest, when a whole route was asked for
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "deadline": self.deadline_s,
+            "start": self.start_s,
+            "profit": self.profit,
+            "bytes_per_s": self.bytes_per_s,
+            "free_window": self.free_window_s,
+        }
+
+
+@dataclass(frozen=True, slots=True)
+class Refusal:
+    cause: RefusalCause
+    reason: str  # in the user's terms; holds no absolute time, since only the client knows the zone
+    bottleneck: str | None = None  # a link's id or a node's name
+    offer: Offer | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Decision:
+    """The answer to one request."""
+
+    request_id: str
+    decided_s: float
+    flows: tuple[Flow, ...] = ()
+    expected_finish_s: float | None = None
+    refusal: Refusal | None = None
+
+    @property
+    def accepted(self) -> bool:
+        return self.refusal is None

@@ -1,0 +1,151 @@
+"""What the server and an agent say to each other.
+
+An agent joins once (`POST /v1/agent/join`), and again to renew its certificate. It then repeats
+`POST /v1/agent/sync`: its reports go up, and its orders and surveys come down. The agent always
+calls, so the server needs no way in. Times are the server's Unix seconds; the agent keeps its own
+offset to that clock. Unknown fields are ignored, so that either side can be upgraded first.
+"""
+
+from hashlib import sha256
+from typing import Literal
+
+from pydantic import BaseModel, Field
+
+
+class Join(BaseModel):
+    node: str
+    signing_request_pem: str
+
+
+class Joined(BaseModel):
+    """The certificate serves both ends of TLS. Its common name is `certificate_name(node)`."""
+
+    certificate_pem: str
+    authority_pem: str
+
+
+def certificate_name(node: str) -> str:
+    """A node's name may be any text, and a common name only 64 bytes."""
+    return f"agent-{sha256(node.encode()).hexdigest()[:48]}"
+
+
+class Place(BaseModel):
+    """`path` is inside the node's root and is the copy's exact name.
+
+    It is percent-encoded bytes, since a file's name need not be valid text.
+    """
+
+    node: str
+    path: str
+
+
+class CopyOptions(BaseModel):
+    include: list[str] = []
+    exclude: list[str] = []
+    overwrite: bool = False
+    checksum: str | None = None  # of a single file: "adler32:HEX", "md5:HEX" or "sha256:HEX"
+
+
+class Survey(BaseModel):
+    """Look at a source or a destination before a promise is made."""
+
+    id: str
+    role: Literal["source", "destination"]
+    path: str
+    options: CopyOptions = CopyOptions()
+
+
+class SurveyResult(BaseModel):
+    id: str
+    error: str | None = None
+    size_bytes: int = 0  # at a destination, of what is there already
+    files: int = 0  # folders and links count too
+    free_bytes: int | None = None
+    disk: str | None = None  # the same text for paths on the same file system
+
+
+class RateStep(BaseModel):
+    start_s: float
+    end_s: float
+    bytes_per_s: float = Field(ge=0, allow_inf_nan=False)
+
+
+class Lane(BaseModel):
+    """One path or tree of agents, and its rate. Outside its steps the lane pauses."""
+
+    hops: list[tuple[str, str]]  # sender and receiver, parents first
+    destinations: list[str]
+    steps: list[RateStep]  # in order, not overlapping
+    # After falling behind, or past its last step, the sender may add this much, from the headroom.
+    catch_up_bytes_per_s: float = 0.0
+
+
+class Order(BaseModel):
+    """Every agent that takes part in a transfer gets the same order, and finds its own role in it."""
+
+    transfer_id: str
+    epoch: int  # rises when another source takes over; a receiver refuses an older one
+    source: Place
+    destinations: list[Place]
+    options: CopyOptions = CopyOptions()
+    size_bytes: int
+    lanes: list[Lane]
+    addresses: dict[str, str]  # node -> HOST:PORT
+
+
+class Problem(BaseModel):
+    message: str  # names the file and the cause
+    permanent: bool
+    source_missing: bool = False  # another replica may still serve
+
+
+class HopReport(BaseModel):
+    """What this agent sent to one neighbour, for one transfer, since its last report."""
+
+    receiver: str
+    sent_bytes: int
+    planned_bytes: int
+    interval_s: float
+    stalled: bool = False
+    network_limited: bool = False  # the connection held it back, rather than a disk or the pacer
+
+
+class TransferReport(BaseModel):
+    """One agent's view of one order. A final report is repeated until the order is withdrawn."""
+
+    transfer_id: str
+    epoch: int
+    size_bytes: int | None = None  # from the source: what it has listed, which may have changed
+    received_bytes: int | None = None  # from a destination: in place, sent or found identical
+    skipped_bytes: int = 0  # the part of `received_bytes` that was found identical
+    files_done: int = 0
+    complete: bool = False  # from a destination: everything is verified, synced and under its name
+    problem: Problem | None = None
+    hops: list[HopReport] = []
+
+
+class Costs(BaseModel):
+    """What this agent has measured of itself. Promises allow for it."""
+
+    start_s: float
+    per_file_s: float
+    verify_bytes_per_s: float
+
+
+class Sync(BaseModel):
+    address: str  # HOST:PORT, where other agents reach this one
+    instance: str  # new each time the agent starts
+    orders_version: str | None = None  # of the orders that it holds
+    wait_s: float = Field(default=0.0, ge=0, le=30)  # hold the answer this long if there is no news
+    reports: list[TransferReport] = []
+    survey_results: list[SurveyResult] = []
+    surveys_running: list[str] = []
+    costs: Costs | None = None
+    free_bytes: int | None = None
+
+
+class Synced(BaseModel):
+    server_time_s: float  # read just before answering
+    orders_version: str
+    orders: list[Order] | None = None  # all of them, or None if unchanged; one left out is withdrawn
+    surveys: list[Survey] = []

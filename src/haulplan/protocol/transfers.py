@@ -1,0 +1,105 @@
+"""Transfers as users and programs see them. Times are Unix seconds, sizes bytes."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from haulplan.model.lifecycle import State
+
+
+class Submission(BaseModel):
+    """A request. With paths (`node:/path`) it moves files; with bare nodes it holds bandwidth.
+
+    Paths and a bandwidth together are a reservation that carries the files. A size with bare nodes
+    can be quoted. Times and quantities are numbers, or text with a unit or an offset (`2h`,
+    `2027-01-31T06:00+01:00`, `2 Gbit/s`). A span counts from the moment of the decision.
+    """
+
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+    id: str | None = Field(default=None, description="Your own name for it; the server makes one up if not.")
+    source: str | list[str] = Field(description="Several are replicas: any may send.")
+    destination: str | list[str]
+    size: int | str | None = None
+    bandwidth: float | str | None = Field(default=None, description="Bytes per second, a rate, or `all`.")
+    duration: float | str | None = None
+    start: float | str | None = None
+    deadline: float | str | None = None
+    profit: float | None = Field(default=None, ge=0)
+    max_delay: float | str | None = None
+    tenant: str | None = Field(default=None, description="Only an admin may name another's.")
+    include: list[str] = []
+    exclude: list[str] = []
+    overwrite: bool = False
+    checksum: str | None = Field(default=None, description="`adler32:HEX`, `md5:HEX` or `sha256:HEX`.")
+
+
+class CrossedLink(BaseModel):
+    model_config = ConfigDict(populate_by_name=True, serialize_by_alias=True)
+
+    id: str
+    tail: str = Field(alias="from")
+    head: str = Field(alias="to")
+
+
+class PlannedFlow(BaseModel):
+    links: list[CrossedLink]
+    hops: list[tuple[str, str]]
+    start: float
+    end: float
+    bytes_per_s: float
+
+
+class CounterOffer(BaseModel):
+    deadline: float | None = None
+    start: float | None = None
+    profit: float | None = None
+    bytes_per_s: float | None = None
+    free_window: tuple[float, float] | None = None
+
+
+class StoryEntry(BaseModel):
+    """One thing that happened to a transfer. `sequence` orders all entries, and resumes the stream."""
+
+    sequence: int
+    at: float
+    transfer_id: str
+    kind: str  # accepted, refused, started, moved, at-risk, recovered, retrying, done, failed, ...
+    message: str
+
+
+class Transfer(BaseModel):
+    id: str
+    state: State
+    accepted: bool
+    decided: float
+    reason: str | None = Field(default=None, description="Why it was refused, failed, or is at risk.")
+    bottleneck: str | None = None
+    offer: CounterOffer | None = None
+    flows: list[PlannedFlow] = []
+    kind: str
+    tenant: str
+    sources: list[str]
+    destinations: list[str]
+    submitted: float
+    start: float
+    deadline: float | None = None
+    profit: float
+    size: int | None = None
+    files: int | None = None
+    bandwidth: float | Literal["all"] | None = None
+    expected_finish: float | None = None
+    finished: float | None = None
+    delivered: int = Field(default=0, description="Bytes in place at the destination that has least.")
+    skipped: int = Field(default=0, description="The part of `delivered` that was there already.")
+    bytes_per_s: float = Field(default=0.0, description="The measured rate just now.")
+    at_risk: bool = False
+    waiting: str | None = Field(default=None, description="Why nothing moves just now.")
+    waiting_until: float | None = None
+    warnings: list[str] = []
+    story: list[StoryEntry] = Field(default=[], description="Only when one transfer is asked for.")
+
+
+class TransferPage(BaseModel):
+    transfers: list[Transfer]
+    next: str | None = Field(default=None, description="Pass as `after` to get the next page.")
