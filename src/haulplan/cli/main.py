@@ -43,7 +43,9 @@ _SECTIONS = {
         "solve": "solve:solve",
     },
 }
-_COMMANDS = {name: (section, target) for section, table in _SECTIONS.items() for name, target in table.items()}
+_COMMANDS = {
+    name: (section, target) for section, table in _SECTIONS.items() for name, target in table.items()
+}
 
 
 class _LazyGroup(TyperGroup):

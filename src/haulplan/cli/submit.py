@@ -1,0 +1,240 @@
+"""`send`, `quote` and `reserve`: asking for a promise."""
+
+import math
+import time
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from haulplan.cli.connection import ServerOption, TokenFileOption, connect
+from haulplan.cli.output import JsonFlag, parse_flag
+from haulplan.cli.transfer_text import describe, overview, print_to_stderr
+from haulplan.cli.transfers import exit_status_of, print_transfer, print_transfers, time_for_server
+from haulplan.client import Client, Submission
+from haulplan.model.errors import InputError
+from haulplan.model.units import parse_checksum, parse_duration, parse_rate, parse_size
+
+_SOURCE_HELP = "`node:/path`. Replicas, of which any may send, are written `a:/x|b:/x`."
+_DESTINATION_HELP = "`node:/path`: the copy's name, or with a final `/` the folder to put it in."
+_FILES = "Files"
+
+By = Annotated[
+    str | None,
+    typer.Option(metavar="TIME", help="The deadline: `06:00`, an ISO time, or a span such as `2h`."),
+]
+Start = Annotated[
+    str | None, typer.Option(metavar="TIME", help="Not before this time or span. Default: now.")
+]
+Profit = Annotated[float | None, typer.Option(min=0, help="What it is worth. Default: its size in GB.")]
+MaxDelay = Annotated[
+    str | None, typer.Option(metavar="SPAN", help="Use only routes with at most this delay.")
+]
+Duration = Annotated[
+    str | None, typer.Option(metavar="SPAN", help="Hold it this long, anywhere in the window.")
+]
+Id = Annotated[str | None, typer.Option("--id", help="Your own name for it.")]
+Tenant = Annotated[str | None, typer.Option(help="Ask for another tenant (admins only).")]
+Wait = Annotated[bool, typer.Option("--wait", help="Show progress until it has ended.")]
+Include = Annotated[
+    list[str] | None, typer.Option(metavar="GLOB", help="Only files that match.", rich_help_panel=_FILES)
+]
+Exclude = Annotated[
+    list[str] | None, typer.Option(metavar="GLOB", help="Leave out what matches.", rich_help_panel=_FILES)
+]
+Overwrite = Annotated[
+    bool, typer.Option("--overwrite", help="Replace files that differ.", rich_help_panel=_FILES)
+]
+Checksum = Annotated[
+    str | None,
+    typer.Option(metavar="KIND:HEX", help="A single file's adler32, md5 or sha256.", rich_help_panel=_FILES),
+]
+_BANDWIDTH = typer.Option(metavar="RATE", help="A rate to hold, such as `2Gbit/s`, or `all`.")
+
+
+def send(
+    source: Annotated[str | None, typer.Argument(help=_SOURCE_HELP)] = None,
+    destinations: Annotated[list[str] | None, typer.Argument(help=_DESTINATION_HELP)] = None,
+    by: By = None,
+    start: Start = None,
+    profit: Profit = None,
+    max_delay: MaxDelay = None,
+    transfer_id: Id = None,
+    tenant: Tenant = None,
+    from_file: Annotated[
+        Path | None, typer.Option(metavar="TABLE", help="Submit every row of a table.")
+    ] = None,
+    include: Include = None,
+    exclude: Exclude = None,
+    overwrite: Overwrite = False,
+    checksum: Checksum = None,
+    wait: Wait = False,
+    as_json: JsonFlag = False,
+    server: ServerOption = None,
+    token_file: TokenFileOption = None,
+) -> None:
+    """Copy a file or folder, with a promise or a reason and a counter-offer.
+
+    Without `--by` it goes soon, on capacity that no promise needs.
+    """
+    fields = _terms(by, start, profit, max_delay, tenant) | _file_options(
+        include, exclude, overwrite, checksum
+    )
+    if from_file is not None:
+        if source is not None or transfer_id is not None:
+            raise InputError("--from-file takes its sources, destinations and ids from the table")
+        from haulplan.formats import read_submissions
+
+        rows = [Submission(**fields | row) for row in read_submissions(from_file, now_s=time.time())]
+        with connect(server, token_file) as client:
+            _submit_table(client, rows, wait, as_json)
+    if source is None or not destinations:
+        raise InputError("name a source and a destination, as in `haulplan send a:/data b:/data --by 2h`")
+    for place in (source, *destinations):
+        if ":" not in place:
+            raise InputError(f"{place!r} needs a node and a path inside its root, as in node:/path")
+    submission = Submission(id=transfer_id, **_ends(source, destinations), **fields)
+    with connect(server, token_file) as client:
+        _submit(client, submission, wait, as_json)
+
+
+def reserve(
+    source: Annotated[str, typer.Argument(help="A node, or `node:/path` to carry files on the reservation.")],
+    destinations: Annotated[list[str], typer.Argument(help="Likewise.")],
+    bandwidth: Annotated[str, _BANDWIDTH],
+    by: By = None,
+    start: Start = None,
+    duration: Duration = None,
+    profit: Profit = None,
+    max_delay: MaxDelay = None,
+    transfer_id: Id = None,
+    tenant: Tenant = None,
+    include: Include = None,
+    exclude: Exclude = None,
+    overwrite: Overwrite = False,
+    checksum: Checksum = None,
+    wait: Wait = False,
+    as_json: JsonFlag = False,
+    server: ServerOption = None,
+    token_file: TokenFileOption = None,
+) -> None:
+    """Hold a rate on one route, free for another program or to carry files."""
+    submission = Submission(
+        id=transfer_id,
+        **_ends(source, destinations),
+        **_terms(by, start, profit, max_delay, tenant),
+        **_hold(bandwidth, duration),
+        **_file_options(include, exclude, overwrite, checksum),
+    )
+    with connect(server, token_file) as client:
+        _submit(client, submission, wait, as_json)
+
+
+def quote(
+    source: Annotated[str, typer.Argument(help="`node:/path`, or a node with `--size` or `--bandwidth`.")],
+    destinations: Annotated[list[str], typer.Argument(help="Likewise.")],
+    size: Annotated[
+        str | None, typer.Option(help="Ask about data that is not there yet, such as `40TB`.")
+    ] = None,
+    bandwidth: Annotated[str | None, _BANDWIDTH] = None,
+    by: By = None,
+    start: Start = None,
+    duration: Duration = None,
+    profit: Profit = None,
+    max_delay: MaxDelay = None,
+    tenant: Tenant = None,
+    include: Include = None,
+    exclude: Exclude = None,
+    overwrite: Overwrite = False,
+    checksum: Checksum = None,
+    as_json: JsonFlag = False,
+    server: ServerOption = None,
+    token_file: TokenFileOption = None,
+) -> None:
+    """Get the answer that `send` or `reserve` would get, and book nothing."""
+    submission = Submission(
+        size=None if size is None else parse_flag("--size", parse_size, size),
+        **_ends(source, destinations),
+        **_terms(by, start, profit, max_delay, tenant),
+        **_hold(bandwidth, duration),
+        **_file_options(include, exclude, overwrite, checksum),
+    )
+    with connect(server, token_file) as client:
+        answer = client.quote(submission)
+    print_transfer(answer, as_json, quoted=True)
+    raise typer.Exit(exit_status_of([answer]))
+
+
+def _ends(source: str, destinations: list[str]) -> dict[str, Any]:
+    return {
+        "source": _places(source),
+        "destination": [each for text in destinations for each in _places(text)],
+    }
+
+
+def _places(text: str) -> list[str]:
+    """Splits at `|`, unless that is part of a file's name: then no `node:` follows it."""
+    places: list[str] = []
+    for part in text.split("|"):
+        if places and ":" in places[-1] and ":/" not in part:
+            places[-1] += f"|{part}"
+        else:
+            places.append(part)
+    return places
+
+
+def _terms(
+    by: str | None, start: str | None, profit: float | None, max_delay: str | None, tenant: str | None
+) -> dict[str, Any]:
+    if profit is not None and not math.isfinite(profit):
+        raise InputError(f"--profit: {profit} is not a finite number")
+    return {
+        "deadline": None if by is None else time_for_server("--by", by),
+        "start": None if start is None else time_for_server("--start", start),
+        "profit": profit,
+        "max_delay": None if max_delay is None else parse_flag("--max-delay", parse_duration, max_delay),
+        "tenant": tenant,
+    }
+
+
+def _hold(bandwidth: str | None, duration: str | None) -> dict[str, Any]:
+    fields: dict[str, Any] = {}
+    if bandwidth is not None:
+        whole = bandwidth.strip().lower() == "all"
+        fields["bandwidth"] = "all" if whole else parse_flag("--bandwidth", parse_rate, bandwidth)
+    if duration is not None:
+        fields["duration"] = parse_flag("--duration", parse_duration, duration)
+    return fields
+
+
+def _file_options(
+    include: list[str] | None, exclude: list[str] | None, overwrite: bool, checksum: str | None
+) -> dict[str, Any]:
+    return {
+        "include": include or [],
+        "exclude": exclude or [],
+        "overwrite": overwrite,
+        "checksum": None if checksum is None else parse_flag("--checksum", parse_checksum, checksum),
+    }
+
+
+def _submit(client: Client, submission: Submission, wait: bool, as_json: bool) -> None:
+    transfer = client.submit(submission)
+    if wait and not transfer.state.final:
+        from haulplan.cli.progress import follow_to_the_end
+
+        print_to_stderr(describe(transfer))
+        (transfer,) = follow_to_the_end(client, [transfer])
+    print_transfer(transfer, as_json)
+    raise typer.Exit(exit_status_of([transfer]))
+
+
+def _submit_table(client: Client, submissions: list[Submission], wait: bool, as_json: bool) -> None:
+    transfers = client.submit_many(submissions)
+    if wait:
+        from haulplan.cli.progress import follow_to_the_end
+
+        print_to_stderr(overview(transfers))
+        transfers = follow_to_the_end(client, transfers)
+    print_transfers(transfers, as_json)
+    raise typer.Exit(exit_status_of(transfers))

@@ -1,0 +1,135 @@
+"""Transfers, as method calls."""
+
+import os
+import time
+import uuid
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import datetime
+from typing import Any, Self
+from urllib.parse import quote
+
+from haulplan.client.errors import ServerUnreachable
+from haulplan.client.transport import Transport
+from haulplan.client.trust import DEFAULT_PORT
+from haulplan.model.errors import InputError
+from haulplan.model.lifecycle import State
+from haulplan.protocol.transfers import StoryEntry, Submission, Transfer, TransferPage
+
+DEFAULT_SERVER = f"http://127.0.0.1:{DEFAULT_PORT}"
+_SIZING_TIMEOUT_S = 900.0  # the answer waits until the source has been listed
+_SILENT_STREAM_S = 45.0
+_PAGE_LENGTH = 200
+
+
+def find_credentials(servers: str | Sequence[str] | None, token: str | None) -> tuple[Sequence[str], str]:
+    """Fills in what is missing from `HAULPLAN_SERVER` and `HAULPLAN_TOKEN`."""
+    servers = servers or os.environ.get("HAULPLAN_SERVER") or DEFAULT_SERVER
+    token = token or os.environ.get("HAULPLAN_TOKEN")
+    if not token:
+        raise InputError(
+            "no token: set HAULPLAN_TOKEN or pass --token-file "
+            "(the first one is admin.token in the server's state folder)"
+        )
+    return servers.split(",") if isinstance(servers, str) else servers, token
+
+
+class Client:
+    """A connection to a haulplan service. A refusal is an answer, not an exception."""
+
+    def __init__(self, servers: str | Sequence[str] | None = None, token: str | None = None) -> None:
+        self.transport = Transport(*find_credentials(servers, token))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self.transport.close()
+
+    def submit(self, submission: Submission, *, idempotency_key: str | None = None) -> Transfer:
+        """Books it. With your own key, a repeat from another process also gives the same transfer."""
+        return Transfer.model_validate(self._ask("/v1/transfers", _fields(submission), idempotency_key))
+
+    def submit_many(
+        self, submissions: Iterable[Submission], *, idempotency_key: str | None = None
+    ) -> list[Transfer]:
+        """Decides them together, and answers in the same order. One that is malformed stops all."""
+        body = {"transfers": [_fields(submission) for submission in submissions]}
+        return TransferPage.model_validate(self._ask("/v1/transfers/bulk", body, idempotency_key)).transfers
+
+    def quote(self, submission: Submission) -> Transfer:
+        """The answer that `submit` would give now. Nothing is booked."""
+        return Transfer.model_validate(self._ask("/v1/quotes", _fields(submission)))
+
+    def transfer(self, transfer_id: str) -> Transfer:
+        return Transfer.model_validate(self.transport.request("GET", _path_of(transfer_id)))
+
+    def transfers(self, *, states: Iterable[State] = (), tenant: str | None = None) -> Iterator[Transfer]:
+        """Newest first. Pages are fetched as they are needed."""
+        params: dict[str, Any] = {"state": list(map(str, states)), "tenant": tenant, "limit": _PAGE_LENGTH}
+        while True:
+            page = TransferPage.model_validate(self.transport.request("GET", "/v1/transfers", params=params))
+            yield from page.transfers
+            if page.next is None:
+                return
+            params["after"] = page.next
+
+    def cancel(self, transfer_id: str) -> Transfer:
+        return Transfer.model_validate(self._ask(f"{_path_of(transfer_id)}/cancel", None))
+
+    def change_deadline(self, transfer_id: str, deadline: datetime | float | str) -> Transfer:
+        """If it does not fit, nothing changes: `ApiError` has status 409 and `problem["offer"]`."""
+        body = {"deadline": deadline.timestamp() if isinstance(deadline, datetime) else deadline}
+        path = f"{_path_of(transfer_id)}/deadline"
+        return Transfer.model_validate(self.transport.request("PUT", path, json=body))
+
+    def follow(
+        self, transfer_id: str, *, interval_s: float = 0.25, timeout_s: float = float("inf")
+    ) -> Iterator[Transfer]:
+        """The transfer again and again, ending with its final state. It outlasts a server's absence."""
+        give_up_at_s = time.monotonic() + timeout_s
+        while time.monotonic() <= give_up_at_s:
+            try:
+                transfer = self.transfer(transfer_id)
+            except ServerUnreachable:
+                continue  # the transport has already paused between its attempts
+            yield transfer
+            if transfer.state.final:
+                return
+            time.sleep(interval_s)
+        raise TimeoutError(f"transfer {transfer_id} did not end within {timeout_s:g} s")
+
+    def wait(self, transfer_id: str, *, timeout_s: float = float("inf")) -> Transfer:
+        """The transfer once it is done, failed or cancelled."""
+        return next(seen for seen in self.follow(transfer_id, timeout_s=timeout_s) if seen.state.final)
+
+    def events(self, *, after: int | None = None) -> Iterator[StoryEntry]:
+        """What happens from now on, or after a `sequence`. It reconnects and misses nothing."""
+        while True:
+            for line in self.transport.lines(
+                "/v1/events", params={"after": after}, timeout_s=_SILENT_STREAM_S
+            ):
+                field, _, value = line.partition(":")
+                if field == "id":
+                    after = int(value)
+                elif field == "data":
+                    yield StoryEntry.model_validate_json(value)
+            time.sleep(0.2)
+
+    def _ask(self, path: str, body: object, idempotency_key: str | None = None) -> Any:
+        key = idempotency_key or uuid.uuid4().hex
+        return self.transport.request(
+            "POST", path, json=body, idempotency_key=key, timeout_s=_SIZING_TIMEOUT_S
+        )
+
+
+def _fields(submission: Submission) -> dict[str, Any]:
+    return submission.model_dump(exclude_defaults=True)
+
+
+def _path_of(transfer_id: str) -> str:
+    if not transfer_id.strip("."):
+        raise InputError(f"{transfer_id!r} is not a transfer's id")
+    return f"/v1/transfers/{quote(transfer_id, safe='', errors='replace')}"

@@ -1,0 +1,164 @@
+"""HTTP calls to whichever of several servers answers."""
+
+import json as jsonlib
+import threading
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing
+from typing import Any
+
+import httpx
+
+from haulplan.client.errors import ApiError, BadRequest, ServerUnreachable
+from haulplan.client.trust import pinned_context, server_url
+from haulplan.model.errors import InputError
+from haulplan.protocol.tokens import SERVER_CERTIFICATE_NAME, Token
+
+DEFAULT_PATIENCE_S = 15.0  # longer than a change of leader takes
+_CONNECT_TIMEOUT_S = 3.0
+_FIRST_PAUSE_S = 0.1
+_LONGEST_PAUSE_S = 1.0
+_BAD_REQUEST_STATUSES = (400, 413, 422)
+_TRY_AGAIN_STATUSES = (429, 503)
+
+
+class Transport:
+    """Safe to share between threads. It stays with the server that answered last."""
+
+    def __init__(self, servers: str | Sequence[str], token: str) -> None:
+        addresses = servers.split(",") if isinstance(servers, str) else servers
+        self._urls = [server_url(address.strip()) for address in addresses if address.strip()]
+        if not self._urls:
+            raise InputError("no server was named")
+        self._token = Token.parse(token)
+        self._sessions: dict[httpx.URL, httpx.Client] = {}
+        self._preferred = 0
+        self._lock = threading.Lock()
+
+    def request(
+        self,
+        method: str,
+        path: str,
+        *,
+        json: Any = None,
+        params: Mapping[str, Any] | None = None,
+        idempotency_key: str | None = None,
+        timeout_s: float = 30.0,
+        patience_s: float = DEFAULT_PATIENCE_S,
+    ) -> Any:
+        """Returns the parsed JSON, or the text of any other answer.
+
+        Every server is tried at least once, and again until `patience_s` has passed. A POST that
+        may have arrived is repeated only if it has an idempotency key.
+        """
+        headers = {"Idempotency-Key": idempotency_key} if idempotency_key else {}
+        body = None
+        if json is not None:
+            # ASCII escapes carry the lone surrogates that stand for a file name's undecodable bytes.
+            body = jsonlib.dumps(json, allow_nan=False)
+            headers["Content-Type"] = "application/json"
+        response = self._send(method, path, body, params, headers, timeout_s, patience_s, stream=False)
+        return response.json() if "json" in response.headers.get("content-type", "") else response.text
+
+    def lines(self, path: str, *, params: Mapping[str, Any], timeout_s: float) -> Iterator[str]:
+        """The lines of a streamed answer. They end when the connection does, for whatever reason."""
+        response = self._send("GET", path, None, params, {}, timeout_s, DEFAULT_PATIENCE_S, stream=True)
+        with closing(response):
+            try:
+                yield from response.iter_lines()
+            except httpx.TransportError:
+                return
+
+    def close(self) -> None:
+        with self._lock:
+            for session in self._sessions.values():
+                session.close()
+            self._sessions.clear()
+
+    def _send(
+        self,
+        method: str,
+        path: str,
+        body: str | None,
+        params: Mapping[str, Any] | None,
+        headers: Mapping[str, str],
+        timeout_s: float,
+        patience_s: float,
+        *,
+        stream: bool,
+    ) -> httpx.Response:
+        repeatable = method != "POST" or "Idempotency-Key" in headers
+        failures: dict[httpx.URL, Exception] = {}
+        for url in self._attempts(patience_s):
+            try:
+                session = self._session(url)
+            except (httpx.TransportError, ServerUnreachable) as error:
+                failures[url] = error
+                continue
+            request = session.build_request(
+                method,
+                path,
+                content=body,
+                params={name: value for name, value in (params or {}).items() if value is not None},
+                headers=headers,
+                timeout=httpx.Timeout(timeout_s, connect=_CONNECT_TIMEOUT_S),
+                extensions={"sni_hostname": SERVER_CERTIFICATE_NAME},
+            )
+            try:
+                response = session.send(request, stream=stream)
+                if response.is_success:
+                    return response
+                response.read()
+            except httpx.TransportError as error:
+                failures[url] = error
+                if repeatable or isinstance(error, httpx.ConnectError | httpx.ConnectTimeout):
+                    continue
+                self._preferred = self._urls.index(url) + 1
+                break
+            failures[url] = _error_in(response)
+            if response.status_code not in _TRY_AGAIN_STATUSES:
+                raise failures[url]
+        raise _giving_up(failures)
+
+    def _attempts(self, patience_s: float) -> Iterator[httpx.URL]:
+        give_up_at_s = time.monotonic() + patience_s
+        pause_s = _FIRST_PAUSE_S
+        while True:
+            first = self._preferred
+            for step in range(len(self._urls)):
+                self._preferred = index = (first + step) % len(self._urls)
+                yield self._urls[index]
+            self._preferred = first
+            if time.monotonic() + pause_s > give_up_at_s:
+                return
+            time.sleep(pause_s)
+            pause_s = min(2 * pause_s, _LONGEST_PAUSE_S)
+
+    def _session(self, url: httpx.URL) -> httpx.Client:
+        with self._lock:
+            if url not in self._sessions:
+                self._sessions[url] = httpx.Client(
+                    base_url=url,
+                    verify=pinned_context(url, self._token.fingerprint, _CONNECT_TIMEOUT_S),
+                    headers={"Authorization": f"Bearer {self._token.text}"},
+                    trust_env=False,  # a proxy named in the environment must not see the token
+                )
+            return self._sessions[url]
+
+
+def _error_in(response: httpx.Response) -> ApiError:
+    try:
+        problem = dict(response.json())
+    except (ValueError, TypeError):
+        problem = {}
+    fallback = f"the server answered {response.status_code} {response.reason_phrase}"
+    kind = BadRequest if response.status_code in _BAD_REQUEST_STATUSES else ApiError
+    return kind(response.status_code, str(problem.get("detail") or fallback), problem)
+
+
+def _giving_up(failures: Mapping[httpx.URL, Exception]) -> Exception:
+    for failure in failures.values():
+        if isinstance(failure, ApiError) and failure.status == httpx.codes.TOO_MANY_REQUESTS:
+            return failure
+    causes = "; ".join(f"{url}: {str(error) or type(error).__name__}" for url, error in failures.items())
+    return ServerUnreachable(f"cannot use the server at {causes}")

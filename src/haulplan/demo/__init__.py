@@ -1,0 +1,1 @@
+"""`haulplan demo`: the whole product on one machine."""
