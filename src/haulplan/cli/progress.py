@@ -5,14 +5,16 @@ import time
 from collections.abc import Sequence
 
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn
+from rich.progress import BarColumn, Progress, TaskID, TextColumn
 
 from haulplan.cli.output import printable
 from haulplan.cli.transfer_text import print_to_stderr, share_done
 from haulplan.client import Client, Transfer
 from haulplan.model.units import format_duration, format_rate, format_size
 
+_REFRESH_S = 0.2
 _LOG_INTERVAL_S = 5.0
+_FOLLOWED_AT_ONCE = 8
 
 
 def follow_to_the_end(client: Client, transfers: Sequence[Transfer]) -> list[Transfer]:
@@ -20,31 +22,41 @@ def follow_to_the_end(client: Client, transfers: Sequence[Transfer]) -> list[Tra
     columns = TextColumn("{task.description}", markup=False), BarColumn()
     note = TextColumn("{task.fields[note]}", markup=False)
     console = Console(stderr=True)
-    try:
-        with Progress(
-            *columns, note, console=console, transient=True, disable=not sys.stderr.isatty()
-        ) as bar:
-            return [each if each.state.final else _follow(client, each.id, bar) for each in transfers]
-    except KeyboardInterrupt:
-        print_to_stderr("No longer waiting. Transfers go on: see `haulplan status` and `haulplan cancel`.")
-        raise
+    latest = list(transfers)
+    with Progress(*columns, note, console=console, transient=True, disable=not sys.stderr.isatty()) as bars:
+        display = _Display(bars)
+        while live := [index for index, each in enumerate(latest) if not each.state.final][
+            :_FOLLOWED_AT_ONCE
+        ]:
+            time.sleep(_REFRESH_S)
+            for index in live:
+                latest[index] = next(client.follow(latest[index].id))
+                display.update(latest[index])
+    return latest
 
 
-def _follow(client: Client, transfer_id: str, bar: Progress) -> Transfer:
-    task = bar.add_task(printable(transfer_id), total=1.0, note="")
-    logged_at_s = time.monotonic()
-    told_of_risk = False
-    for transfer in client.follow(transfer_id):
-        note = printable(_note(transfer))
-        bar.update(task, completed=share_done(transfer), note=note)
-        if transfer.at_risk and not told_of_risk:
-            print_to_stderr(printable(f"{transfer_id} is at risk: {transfer.reason}"))
-        told_of_risk = transfer.at_risk
-        if bar.disable and time.monotonic() - logged_at_s >= _LOG_INTERVAL_S:
-            print_to_stderr(f"{printable(transfer_id)}: {note}")
-            logged_at_s = time.monotonic()
-    bar.remove_task(task)
-    return transfer
+class _Display:
+    def __init__(self, bars: Progress) -> None:
+        self._bars = bars
+        self._tasks: dict[str, TaskID] = {}
+        self._logged_at_s: dict[str, float] = {}
+        self._at_risk: set[str] = set()
+
+    def update(self, transfer: Transfer) -> None:
+        name, note = printable(transfer.id), printable(_note(transfer))
+        if name not in self._tasks:
+            self._tasks[name] = self._bars.add_task(name, total=1.0, note=note)
+            self._logged_at_s[name] = time.monotonic()
+        if transfer.state.final:
+            self._bars.remove_task(self._tasks.pop(name))
+            return
+        self._bars.update(self._tasks[name], completed=share_done(transfer), note=note)
+        if transfer.at_risk and name not in self._at_risk:
+            self._at_risk.add(name)
+            print_to_stderr(printable(f"{name} is at risk: {transfer.reason}"))
+        if self._bars.disable and time.monotonic() - self._logged_at_s[name] >= _LOG_INTERVAL_S:
+            self._logged_at_s[name] = time.monotonic()
+            print_to_stderr(f"{name}: {note}")
 
 
 def _note(transfer: Transfer) -> str:

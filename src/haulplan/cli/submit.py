@@ -10,7 +10,7 @@ import typer
 from haulplan.cli.connection import ServerOption, TokenFileOption, connect
 from haulplan.cli.output import JsonFlag, parse_flag
 from haulplan.cli.transfer_text import describe, overview, print_to_stderr
-from haulplan.cli.transfers import exit_status_of, print_transfer, print_transfers, time_for_server
+from haulplan.cli.transfers import exit_status_of, print_transfer, print_transfers, time_for_server, wait_for
 from haulplan.client import Client, Submission
 from haulplan.model.errors import InputError
 from haulplan.model.units import parse_checksum, parse_duration, parse_rate, parse_size
@@ -221,10 +221,8 @@ def _file_options(
 def _submit(client: Client, submission: Submission, wait: bool, as_json: bool) -> None:
     transfer = client.submit(submission)
     if wait and not transfer.state.final:
-        from haulplan.cli.progress import follow_to_the_end
-
         print_to_stderr(describe(transfer))
-        (transfer,) = follow_to_the_end(client, [transfer])
+        (transfer,) = wait_for(client, [transfer])
     print_transfer(transfer, as_json)
     raise typer.Exit(exit_status_of([transfer]))
 
@@ -232,9 +230,7 @@ def _submit(client: Client, submission: Submission, wait: bool, as_json: bool) -
 def _submit_table(client: Client, submissions: list[Submission], wait: bool, as_json: bool) -> None:
     transfers = client.submit_many(submissions)
     if wait:
-        from haulplan.cli.progress import follow_to_the_end
-
         print_to_stderr(overview(transfers))
-        transfers = follow_to_the_end(client, transfers)
+        transfers = wait_for(client, transfers)
     print_transfers(transfers, as_json)
     raise typer.Exit(exit_status_of(transfers))

@@ -53,13 +53,11 @@ def watch(
     token_file: TokenFileOption = None,
 ) -> None:
     """Follow one transfer to its end, or all of them until none is left to do."""
-    from haulplan.cli.progress import follow_to_the_end
-
     with connect(server, token_file) as client:
         if transfer_id is None:
             print_transfers(_watch_all(client), as_json)
             return
-        (transfer,) = follow_to_the_end(client, [client.transfer(transfer_id)])
+        (transfer,) = wait_for(client, [client.transfer(transfer_id)])
     print_transfer(transfer, as_json)
     raise typer.Exit(exit_status_of([transfer]))
 
@@ -96,6 +94,16 @@ def reschedule(
             else:
                 print(describe_refused_change(error.detail, offer and CounterOffer.model_validate(offer)))
             raise typer.Exit(ExitStatus.REFUSED) from None
+
+
+def wait_for(client: Client, transfers: Sequence[Transfer]) -> list[Transfer]:
+    from haulplan.cli.progress import follow_to_the_end
+
+    try:
+        return follow_to_the_end(client, transfers)
+    except KeyboardInterrupt:
+        print("No longer waiting. The work goes on: see `haulplan status` and `cancel`.", file=sys.stderr)
+        raise
 
 
 def time_for_server(flag: str, text: str) -> float | str:
