@@ -92,6 +92,8 @@ class Decision:
     flows: tuple[Flow, ...] = ()
     expected_finish_s: float | None = None
     refusal: Refusal | None = None
+    promised: bool = True  # False if it only gets capacity that no promise needs
+    waiting: str | None = None  # why it does not start at once
 
     @property
     def accepted(self) -> bool:

@@ -134,6 +134,7 @@ class Commitment:
     flows: tuple[Flow, ...]
     remaining_bytes: Mapping[str, int]
     at_risk: bool = False
+    promised: bool = True  # as in its `Decision`
 
 
 @dataclass(frozen=True, slots=True)

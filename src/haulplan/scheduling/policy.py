@@ -1,0 +1,132 @@
+"""The `first-come` policy, and the base of every other: whom to admit, and where to book them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from itertools import islice
+from typing import Any
+
+from haulplan.model.plan import Refusal
+from haulplan.model.request import Request
+from haulplan.model.settings import Settings
+from haulplan.scheduling import refusals, reservations
+from haulplan.scheduling.booking import Booking, Piece
+from haulplan.scheduling.ledger import Ledger
+from haulplan.scheduling.placement import earliest, is_open, pull_forward
+from haulplan.scheduling.topology import Lane
+
+_DEFAULT_ROUTES = 6
+_PULLED_PER_RESOURCE = 8
+
+
+class GreedyPolicy:
+    """Books each request in turn, as early as it fits, and moves nobody to make room for it."""
+
+    def __init__(self, ledger: Ledger, settings: Settings) -> None:
+        self.ledger = ledger
+        self.settings = settings
+        self.max_routes = settings.max_routes or _DEFAULT_ROUTES
+
+    def admit(self, batch: Sequence[Booking], *, trial: bool) -> dict[str, Refusal]:
+        """Places those that it accepts and refuses the rest. A `trial` is undone and must teach nothing."""
+        refused = [booking for booking in batch if not self.place(booking)]
+        # Offers are worked out last, so that the rest of the batch cannot take what they count on.
+        return {booking.id: self.refuse(booking) for booking in refused}
+
+    def rescue(self, bookings: Sequence[Booking]) -> None:
+        """Places the most valuable set that it can find of these promises, which hold no pieces."""
+        now_s = self.ledger.now_s
+        orders: list[Callable[[Booking], Any]] = [
+            lambda booking: (booking.movable, booking.window(now_s)[1]),
+            lambda booking: -booking.request.profit / max(demand_bytes(booking, now_s), 1.0),
+            lambda booking: -booking.request.profit,
+        ]
+        best_profit, best_order = -1.0, orders[0]
+        for order in orders:
+            with self.ledger.trial() as trial:
+                kept = [booking for booking in sorted(bookings, key=order) if self.place(booking)]
+                if len(kept) == len(bookings):
+                    trial.keep()
+                    return
+            profit = sum(booking.request.profit for booking in kept)
+            if profit > best_profit:
+                best_profit, best_order = profit, order
+        for booking in sorted(bookings, key=best_order):
+            self.place(booking)
+
+    def run_ahead(self, freed: Mapping[int, tuple[float, float]]) -> None:
+        """Moves the next few transfers on each resource into the window that has come free there."""
+        ledger, seen = self.ledger, set()
+        for resource, (start_s, end_s) in freed.items():
+            why = f"capacity came free on {ledger.topology.resources[resource].label}"
+            for booking in list(islice(ledger.users(resource, start_s, float("inf")), _PULLED_PER_RESOURCE)):
+                from_s = max(start_s, booking.request.start_s)
+                if booking in seen or booking.is_reservation or from_s >= end_s:
+                    continue
+                seen.add(booking)
+                lanes = booking.lanes()
+                if any(is_open(ledger, lane, from_s) for lane in lanes):
+                    pull_forward(ledger, booking, lanes, why)
+
+    def expect(self, requests: Sequence[Request]) -> None:
+        """Hears of requests that are foreseen. Only a policy with prices has a use for them."""
+
+    def learned(self) -> dict[str, Any]:
+        return {}
+
+    def relearn(self, document: Mapping[str, Any]) -> None:
+        """Takes back what `learned` gave, perhaps under another policy or on another network."""
+
+    def lanes(self, booking: Booking) -> tuple[Lane, ...]:
+        return self.ledger.routes.candidates(booking.ends, self.max_routes)
+
+    def choices(self, booking: Booking) -> list[tuple[Lane, ...]]:
+        """The lanes from each replica that may send, the present one first. A plan uses one replica."""
+        routes = self.ledger.routes
+        others = [each for each in booking.replicas if each != booking.ends.source]
+        ends = [booking.ends._replace(source=each) for each in others if each not in routes.unavailable]
+        choices = [self.lanes(booking), *(routes.candidates(each, self.max_routes) for each in ends)]
+        return [lanes for lanes in choices if lanes]
+
+    def find(self, booking: Booking) -> tuple[Piece, ...] | None:
+        """Pieces that would keep the promise of a booking that holds none."""
+        for lanes in self.choices(booking):
+            if booking.is_reservation:
+                piece = self.find_reservation(booking, lanes)
+                pieces = (piece,) if piece else None
+            else:
+                pieces = self.find_transfer(booking, lanes)
+            if pieces is not None:
+                return pieces
+        return None
+
+    def find_reservation(self, booking: Booking, lanes: Sequence[Lane]) -> Piece | None:
+        return reservations.find(self.ledger, booking, lanes)
+
+    def find_transfer(self, booking: Booking, lanes: Sequence[Lane]) -> tuple[Piece, ...] | None:
+        """A detour takes more links from later requests, so it is used only when needed."""
+        ledger = self.ledger
+        start_s, end_s = booking.window(ledger.now_s)
+        size_bytes, ceiling = booking.left_bytes(ledger.now_s), booking.request.max_bytes_per_s
+        for count in sorted({1, min(2, len(lanes)), len(lanes)}):
+            fill = earliest(ledger, lanes[:count], start_s, end_s, size_bytes, ceiling)
+            if not fill.missing_bytes:
+                return fill.pieces
+        return None
+
+    def place(self, booking: Booking) -> bool:
+        pieces = self.find(booking)
+        if pieces is not None:
+            self.ledger.place(booking, pieces)
+        return pieces is not None
+
+    def refuse(self, booking: Booking) -> Refusal:
+        choices = self.choices(booking)
+        if not choices:
+            return refusals.no_route(self.ledger, booking)
+        return refusals.no_room(self.ledger, booking, choices)
+
+
+def demand_bytes(booking: Booking, now_s: float) -> float:
+    """What a booking still takes of each link that it crosses; infinity for a whole route."""
+    if booking.request.bytes_per_s is None:
+        return booking.left_bytes(now_s)
+    return booking.request.bytes_per_s * max(reservations.wanted_span(booking, now_s)[2], 1e-9)

@@ -1,0 +1,191 @@
+"""The network as the scheduler sees it: what can run out, and which way the network sends packets."""
+
+import heapq
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
+from weakref import WeakValueDictionary
+
+import networkx as nx
+
+from haulplan.model.network import Arc, Link, Network
+from haulplan.model.plan import Hop, Route
+
+_METRIC_DIGITS = 9  # so that 0.1 + 0.2 ties with 0.3
+
+
+@dataclass(frozen=True, slots=True)
+class Resource:
+    """One direction of a bundle of parallel links, or a node's limit on what it sends or receives."""
+
+    key: str  # the same after a restart
+    name: str  # the link's id or the node's name
+    label: str  # for users
+    bytes_per_s: float  # before calendars, losses and headroom
+    arcs: tuple[Arc, ...] = ()  # none for a node's limit
+    delay_s: float = 0.0
+    metric: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Lane:
+    """A route and what it consumes. There is one object for each route, so lanes compare by identity.
+
+    Where links are parallel, `route.arcs` names the first of them.
+    """
+
+    route: Route
+    resources: tuple[int, ...]  # once for each crossing
+    uses: tuple[tuple[int, int], ...]  # each resource, and how often it is crossed
+    delay_s: float  # to the farthest destination
+    relays: frozenset[str] = field(repr=False)  # agents that pass data on and need none of it
+
+
+@dataclass(frozen=True, slots=True)
+class PathTree:
+    """The network's own paths out of one node."""
+
+    parents: dict[str, list[str]]  # every neighbour on a least-metric path; the first is the one taken
+    order: list[str]  # nearest first
+
+    def path_to(self, node: str) -> list[str]:
+        path = [node]
+        while self.parents[path[-1]]:
+            path.append(self.parents[path[-1]][0])
+        return path[::-1]
+
+
+class Topology:
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self.resources: list[Resource] = []
+        self.outgoing: dict[str, dict[str, int]] = {name: {} for name in network.nodes}
+        self.resource_of: dict[Arc, int] = {}  # links that lose to a parallel one's metric are absent
+        self.sending: dict[str, int] = {}
+        self.receiving: dict[str, int] = {}
+        self._path_trees: dict[str, PathTree] = {}
+        self._lanes: WeakValueDictionary[tuple[tuple[Hop, ...], tuple[str, ...]], Lane]
+        self._lanes = WeakValueDictionary()
+        self._add_links()
+        self._add_node_limits()
+
+    @cached_property
+    def is_forest(self) -> bool:
+        """Whether there is at most one way between any two nodes, counting parallel links as one."""
+        graph: nx.Graph[str] = nx.Graph()
+        graph.add_edges_from((arc.tail, arc.head) for arc in self.resource_of)
+        return not graph or nx.is_forest(graph)
+
+    def path_tree(self, source: str) -> PathTree:
+        if source not in self._path_trees:
+            self._path_trees[source] = self._search(source)
+        return self._path_trees[source]
+
+    def links_crossed(self, hop: Hop) -> list[int]:
+        path = self.path_tree(hop.sender).path_to(hop.receiver)
+        return [self.outgoing[tail][head] for tail, head in pairwise(path)]
+
+    def limits_met(self, hop: Hop) -> list[int]:
+        limits = (self.sending.get(hop.sender), self.receiving.get(hop.receiver))
+        return [resource for resource in limits if resource is not None]
+
+    def lane(self, hops: tuple[Hop, ...], destinations: tuple[str, ...]) -> Lane:
+        lane = self._lanes.get((hops, destinations))
+        if lane is None:
+            lane = self._lanes[hops, destinations] = self._build_lane(hops, destinations)
+        return lane
+
+    def adopt(self, route: Route, destinations: tuple[str, ...]) -> Lane | None:
+        """The part of a route, perhaps of an earlier network, that leads to these destinations."""
+        needed, hops = set(destinations), []
+        for hop in reversed(route.hops):
+            if hop.receiver in needed:
+                needed.remove(hop.receiver)
+                needed.add(hop.sender)
+                hops.append(Hop(*hop))
+        if not hops or needed != {route.source} or not all(map(self._is_possible, hops)):
+            return None
+        return self.lane(tuple(reversed(hops)), destinations)
+
+    def is_agent(self, name: str) -> bool:
+        return name in self.network.nodes and not self.network.nodes[name].router
+
+    def _is_possible(self, hop: Hop) -> bool:
+        return all(map(self.is_agent, hop)) and hop.receiver in self.path_tree(hop.sender).parents
+
+    def _build_lane(self, hops: tuple[Hop, ...], destinations: tuple[str, ...]) -> Lane:
+        source = hops[0].sender
+        delays_s = {source: 0.0}
+        resources: list[int] = []
+        for hop in hops:
+            links = self.links_crossed(hop)
+            delays_s[hop.receiver] = delays_s[hop.sender] + sum(self.resources[r].delay_s for r in links)
+            resources += links + self.limits_met(hop)
+        arcs = tuple(arc for resource in resources for arc in self.resources[resource].arcs[:1])
+        return Lane(
+            route=Route(source, destinations, hops, arcs),
+            resources=tuple(resources),
+            uses=tuple(Counter(resources).items()),
+            delay_s=max(delays_s.values()),
+            relays=frozenset(delays_s) - {source, *destinations},
+        )
+
+    def _add_links(self) -> None:
+        parallel: dict[tuple[str, str], list[Link]] = {}
+        for link in self.network.links:
+            for arc in link.arcs:
+                if arc.tail != arc.head:
+                    parallel.setdefault((arc.tail, arc.head), []).append(link)
+        for (tail, head), links in parallel.items():
+            metric = min(link.metric for link in links)
+            bundle = [link for link in links if link.metric == metric]
+            arcs = tuple(Arc(link.id, tail, head) for link in bundle)
+            names = " + ".join(link.id for link in bundle)
+            self.outgoing[tail][head] = len(self.resources)
+            self.resource_of.update(dict.fromkeys(arcs, len(self.resources)))
+            self.resources.append(
+                Resource(
+                    key=f"link {tail!r} {head!r}",
+                    name=bundle[0].id,
+                    label=f"link {names} ({tail} to {head})",
+                    bytes_per_s=sum(link.bytes_per_s for link in bundle),
+                    arcs=arcs,
+                    delay_s=max(link.delay_s for link in bundle),
+                    metric=metric,
+                )
+            )
+
+    def _add_node_limits(self) -> None:
+        for name, node in self.network.nodes.items():
+            for limit, bytes_per_s, index in (
+                ("max_out", node.max_out_bytes_per_s, self.sending),
+                ("max_in", node.max_in_bytes_per_s, self.receiving),
+            ):
+                if bytes_per_s is None or math.isinf(bytes_per_s):
+                    continue
+                resource = Resource(f"{limit} {name!r}", name, f"node {name} ({limit})", bytes_per_s)
+                index[name] = len(self.resources)
+                self.resources.append(resource)
+
+    def _search(self, source: str) -> PathTree:
+        distances = {source: 0.0}
+        parents: dict[str, list[str]] = {source: []}
+        settled: dict[str, None] = {}
+        frontier = [(0.0, source)]
+        while frontier:
+            distance, node = heapq.heappop(frontier)
+            if node in settled:
+                continue
+            settled[node] = None
+            for head, resource in self.outgoing[node].items():
+                if head in settled:
+                    continue
+                reached = round(distance + self.resources[resource].metric, _METRIC_DIGITS)
+                if reached < distances.get(head, math.inf):
+                    distances[head], parents[head] = reached, [node]
+                    heapq.heappush(frontier, (reached, head))
+                elif reached == distances[head]:
+                    parents[head].append(node)
+        return PathTree(parents, list(settled))
