@@ -1,11 +1,18 @@
 """What a user asks for."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 
+from haulplan.model.errors import InputError
+from haulplan.model.network import Network
+from haulplan.model.suggestions import did_you_mean
+from haulplan.model.units import LARGEST_BYTES, LARGEST_BYTES_PER_S, LONGEST_DURATION_S, format_duration
+
 DEFAULT_TENANT = "default"
 BYTES_PER_GB = 1e9
+LARGEST_PROFIT = 1e18
 
 
 class RequestKind(StrEnum):
@@ -44,3 +51,100 @@ class Request:
         if math.isinf(self.bytes_per_s):
             return RequestKind.WHOLE_ROUTE
         return RequestKind.FIXED_RATE if self.duration_s is None else RequestKind.FLOATING_RATE
+
+
+def make_request(
+    *,
+    id: str,
+    sources: Sequence[str],
+    destinations: Sequence[str],
+    now_s: float,
+    submitted_s: float | None = None,
+    start_s: float | None = None,
+    deadline_s: float | None = None,
+    size_bytes: int | None = None,
+    bytes_per_s: float | None = None,
+    duration_s: float | None = None,
+    profit: float | None = None,
+    max_delay_s: float | None = None,
+    tenant: str | None = None,
+) -> Request:
+    """Fills in the defaults, and names the field if the combination means nothing.
+
+    A rate and a duration with no deadline start at once. A whole route's default profit is its
+    length in seconds, as if it carried 1 GB/s.
+    """
+    for field, value, limit in (
+        ("size", size_bytes, LARGEST_BYTES),
+        ("bandwidth", None if bytes_per_s == math.inf else bytes_per_s, LARGEST_BYTES_PER_S),
+        ("duration", duration_s, LONGEST_DURATION_S),
+        ("profit", profit, LARGEST_PROFIT),
+        ("max_delay", max_delay_s, LONGEST_DURATION_S),
+    ):
+        if value is not None and not 0 <= value <= limit:
+            raise InputError(f"{field}: must be from 0 to {limit:.3g}")
+    _check_ends(sources, destinations)
+    if submitted_s is None:
+        submitted_s = now_s if start_s is None else start_s
+    start_s = submitted_s if start_s is None else start_s
+    if deadline_s is not None and deadline_s <= start_s:
+        raise InputError("deadline: it is not after the start")
+    if bytes_per_s is None:
+        if size_bytes is None:
+            raise InputError("size: give a size, or a bandwidth to hold")
+        if duration_s is not None:
+            raise InputError("duration: it goes with a bandwidth; for a size, give a deadline")
+        volume_bytes = float(size_bytes)
+    else:
+        deadline_s, held_s = _check_hold(bytes_per_s, start_s, deadline_s, duration_s)
+        volume_bytes = size_bytes or (BYTES_PER_GB if bytes_per_s == math.inf else bytes_per_s) * held_s
+    return Request(
+        id=id,
+        sources=tuple(dict.fromkeys(sources)),
+        destinations=tuple(dict.fromkeys(destinations)),
+        submitted_s=submitted_s,
+        start_s=start_s,
+        deadline_s=deadline_s,
+        size_bytes=size_bytes,
+        bytes_per_s=bytes_per_s,
+        duration_s=duration_s,
+        profit=volume_bytes / BYTES_PER_GB if profit is None else profit,
+        max_delay_s=max_delay_s,
+        tenant=tenant or DEFAULT_TENANT,
+    )
+
+
+def check_nodes(request: Request, network: Network) -> None:
+    for field, names in (("source", request.sources), ("destination", request.destinations)):
+        for name in names:
+            if name not in network.nodes:
+                raise InputError(
+                    f"{field}: the network has no node {name!r}{did_you_mean(name, network.nodes)}"
+                )
+            if network.nodes[name].router:
+                raise InputError(f"{field}: {name!r} is a router, which neither sends nor receives")
+
+
+def _check_ends(sources: Sequence[str], destinations: Sequence[str]) -> None:
+    for field, names in (("source", sources), ("destination", destinations)):
+        if not names or not all(names):
+            raise InputError(f"{field}: name a node")
+    for name in destinations:
+        if name in sources:
+            raise InputError(f"destination: {name!r} is also the source")
+
+
+def _check_hold(
+    bytes_per_s: float, start_s: float, deadline_s: float | None, duration_s: float | None
+) -> tuple[float, float]:
+    """The deadline, and for how long the rate is held."""
+    if bytes_per_s == 0 or duration_s == 0:
+        raise InputError(f"{'duration' if bytes_per_s else 'bandwidth'}: must be more than 0")
+    if deadline_s is None:
+        if duration_s is None:
+            raise InputError("deadline: a bandwidth needs a deadline or a duration")
+        return start_s + duration_s, duration_s
+    window_s = deadline_s - start_s
+    if duration_s is not None and duration_s > window_s + 1e-6:
+        raise InputError(f"duration: it is longer than the window of {format_duration(window_s)}")
+    return deadline_s, window_s if duration_s is None else duration_s
