@@ -9,10 +9,12 @@ import typer
 
 from haulplan.cli.connection import ServerOption, TokenFileOption, connect
 from haulplan.cli.output import JsonFlag, parse_flag
+from haulplan.cli.reading_flags import DateOrderOption, Decimal, Timezone, conventions
 from haulplan.cli.transfer_text import describe, overview, print_to_stderr
 from haulplan.cli.transfers import exit_status_of, print_transfer, print_transfers, time_for_server, wait_for
 from haulplan.client import Client, Submission
 from haulplan.model.errors import InputError
+from haulplan.model.request import split_places
 from haulplan.model.units import parse_checksum, parse_duration, parse_rate, parse_size
 
 _SOURCE_HELP = "`node:/path`. Replicas, of which any may send, are written `a:/x|b:/x`."
@@ -64,6 +66,9 @@ def send(
     from_file: Annotated[
         Path | None, typer.Option(metavar="TABLE", help="Submit every row of a table.")
     ] = None,
+    timezone: Timezone = None,
+    date_order: DateOrderOption = None,
+    decimal: Decimal = None,
     include: Include = None,
     exclude: Exclude = None,
     overwrite: Overwrite = False,
@@ -85,7 +90,10 @@ def send(
             raise InputError("--from-file takes its sources, destinations and ids from the table")
         from haulplan.formats import read_submissions
 
-        rows = [Submission(**fields | row) for row in read_submissions(from_file, now_s=time.time())]
+        table = read_submissions(
+            from_file, now_s=time.time(), conventions=conventions(timezone, date_order, decimal)
+        )
+        rows = [Submission(**fields | row) for row in table]
         with connect(server, token_file) as client:
             _submit_table(client, rows, wait, as_json)
     if source is None or not destinations:
@@ -167,20 +175,9 @@ def quote(
 
 def _ends(source: str, destinations: list[str]) -> dict[str, Any]:
     return {
-        "source": _places(source),
-        "destination": [each for text in destinations for each in _places(text)],
+        "source": split_places(source),
+        "destination": [each for text in destinations for each in split_places(text)],
     }
-
-
-def _places(text: str) -> list[str]:
-    """Splits at `|`, unless that is part of a file's name: then no `node:` follows it."""
-    places: list[str] = []
-    for part in text.split("|"):
-        if places and ":" in places[-1] and ":/" not in part:
-            places[-1] += f"|{part}"
-        else:
-            places.append(part)
-    return places
 
 
 def _terms(

@@ -24,6 +24,7 @@ class Node:
     router: bool = False  # has no agent, so it neither sends, receives nor relays
     max_in_bytes_per_s: float | None = None
     max_out_bytes_per_s: float | None = None
+    position: tuple[float, float] | None = None  # east and north, only for drawing
 
 
 @dataclass(frozen=True, slots=True)

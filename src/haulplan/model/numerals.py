@@ -14,13 +14,21 @@ _PARTS = re.compile(r"([+-]?)([\d.,' _]+?)([eE][+-]?\d{1,3})?", re.ASCII)
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u2019": "'", "\u00b5": "u", "\u03bc": "u", "\u200b": None})
 
 
+class AmbiguousNumber(InputError):
+    """Knowing the decimal mark would settle it."""
+
+
 class DecimalMark(Enum):
     """What is known about a source's decimal mark. It matters only for the likes of 1,500 and 1.500."""
 
     POINT = "point"
     COMMA = "comma"
     PROBABLY_POINT = "probably point"  # 1.500 is one and a half, and 1,500 is in doubt
+    PROBABLY_COMMA = "probably comma"
     UNKNOWN = "unknown"
+
+
+_DOUBTED = {DecimalMark.PROBABLY_POINT: ",", DecimalMark.PROBABLY_COMMA: ".", DecimalMark.UNKNOWN: ".,"}
 
 
 def tidy_text(text: str) -> str:
@@ -57,12 +65,11 @@ def mark_shown_by(numeral: str) -> DecimalMark | None:
 
 def _plain_digits(digits: str, mark: DecimalMark) -> str | None:
     mark = mark_shown_by(digits) or mark
-    in_doubt = mark is DecimalMark.UNKNOWN or (mark is DecimalMark.PROBABLY_POINT and "," in digits)
-    if in_doubt and _EITHER.fullmatch(digits):
+    if _EITHER.fullmatch(digits) and digits[-4] in _DOUBTED.get(mark, ""):
         whole, rest = re.split("[.,]", digits)
         fraction = f"{whole}.{rest.rstrip('0') or '0'}" if rest.endswith("0") else f"{whole}.{rest}0"
-        raise InputError(f"{digits} is ambiguous: write {whole}{rest} or {fraction}")
-    whole, _, fraction = digits.partition("," if mark is DecimalMark.COMMA else ".")
+        raise AmbiguousNumber(f"{digits} is ambiguous: write {whole}{rest} or {fraction}")
+    whole, _, fraction = digits.partition("," if mark.value.endswith("comma") else ".")
     if _GROUPED.fullmatch(whole):
         whole = re.sub(r"\D", "", whole)
     return f"{whole or 0}.{fraction or 0}" if (whole + fraction).isdigit() else None

@@ -125,6 +125,17 @@ def check_nodes(request: Request, network: Network) -> None:
                 raise InputError(f"{field}: {name!r} is a router, which neither sends nor receives")
 
 
+def split_places(text: str) -> list[str]:
+    """Splits at `|`, unless that is part of a file's name: then no `node:` follows it."""
+    places: list[str] = []
+    for part in text.split("|"):
+        if places and ":" in places[-1] and ":/" not in part:
+            places[-1] += f"|{part}"
+        else:
+            places.append(part)
+    return [place if ":" in place else place.strip() for place in map(str.lstrip, places)]
+
+
 def _check_ends(sources: Sequence[str], destinations: Sequence[str]) -> None:
     for field, names in (("source", sources), ("destination", destinations)):
         if not names or not all(names):

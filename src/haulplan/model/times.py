@@ -16,7 +16,7 @@ LATEST_TIME_S = 7_258_118_400.0  # the year 2200
 EARLIEST_UNIX_TIME_S = 1e9  # 2001; a smaller number was not meant as Unix time
 
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
-_WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday".split()  # noqa: SIM905
+WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday".split()  # noqa: SIM905
 # Only abbreviations that mean one thing: CST, IST and BST each name several zones.
 _OFFSETS_H = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3}
 _OFFSETS_H |= {"est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "jst": 9}
@@ -29,6 +29,10 @@ _CLOCK = re.compile(
 _OFFSET = re.compile(r"(?:utc|gmt)? ?([+-])(\d\d?)(?::?([0-5]\d))?", re.IGNORECASE)
 _SPAN = re.compile(r"(?:in |(?:now ?)?\+ ?)?((?:[\d.,]+ ?[a-z]+[ ,]*)+\d{0,2}|p[\d.,wdthms]+)")
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?")
+
+
+class AmbiguousDate(InputError):
+    """Knowing the order of day and month would settle it."""
 
 
 class DateOrder(StrEnum):
@@ -165,7 +169,7 @@ def _time_of_day(clock: re.Match[str]) -> timedelta:
 
 
 def _day_word(word: str) -> bool:
-    return word.lower() in ("today", "tomorrow") or _position(word.lower(), _WEEKDAYS) is not None
+    return word.lower() in ("today", "tomorrow") or _position(word.lower(), WEEKDAYS) is not None
 
 
 def _position(word: str, names: list[str]) -> int | None:
@@ -179,7 +183,7 @@ def _days(text: str, today: date, date_order: DateOrder | None) -> list[date]:
         return [today, today + timedelta(1)]
     if words in (["today"], ["tomorrow"]):
         return [today + timedelta(words == ["tomorrow"])]
-    if (weekday := _position(words[0].rstrip("."), _WEEKDAYS)) is not None:
+    if (weekday := _position(words[0].rstrip("."), WEEKDAYS)) is not None:
         del words[0]
         if not words:
             coming = today + timedelta((weekday - today.weekday()) % 7)
@@ -207,7 +211,7 @@ def _numeric_date(match: re.Match[str], date_order: DateOrder | None) -> date:
     meant = date(_year(last), month, day)
     if order is None and day != month:
         other = f"{month} {calendar.month_name[day]}"
-        raise InputError(
+        raise AmbiguousDate(
             f"{match[0]} could be {day} {calendar.month_name[month]} or {other}: "
             f"write {meant} or {meant.replace(month=day, day=month)}"
         )

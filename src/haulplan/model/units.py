@@ -126,6 +126,15 @@ def format_rate(bytes_per_s: float) -> str:
     return "unlimited" if math.isinf(bytes_per_s) else _scaled(bytes_per_s * 8, "bit/s")
 
 
+def exact_rate(bytes_per_s: float) -> str:
+    """Text that reads back as the very same rate."""
+    for prefix, scale in (("T", 1e12), ("G", 1e9), ("M", 1e6), ("k", 1e3)):
+        shown = float(f"{bytes_per_s * 8 / scale:.6g}")
+        if shown >= 1 and shown * scale / 8 == bytes_per_s:
+            return f"{shown:g} {prefix}bit/s"
+    return f"{bytes_per_s!r} B/s"
+
+
 def format_duration(seconds: float) -> str:
     """
     >>> [format_duration(seconds) for seconds in (0.004, 2.5, 119.7, 5400, 90000)]

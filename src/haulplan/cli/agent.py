@@ -1,0 +1,53 @@
+"""`haulplan agent`."""
+
+import signal
+import threading
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from haulplan.cli.connection import ServerOption, TokenFileOption, credentials
+from haulplan.cli.output import parse_flag
+from haulplan.model.errors import InputError
+
+
+def agent(
+    node: Annotated[str, typer.Option(metavar="NAME", help="This machine's name in the network file.")],
+    root: Annotated[Path, typer.Option(metavar="DIR", help="The one folder that transfers read and write.")],
+    state: Annotated[Path, typer.Option(metavar="DIR", help="For its key and orders; outside the root.")],
+    listen: Annotated[
+        str | None,
+        typer.Option(
+            metavar="HOST:PORT",
+            help="Where other agents connect. Default: the address that leads to the server, any port.",
+        ),
+    ] = None,
+    advertise: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="What they have to dial, if that differs.")
+    ] = None,
+    server: ServerOption = None,
+    token_file: TokenFileOption = None,
+) -> None:
+    """Run a node's agent, which sends, relays and receives files as the server orders."""
+    from haulplan.agent.addresses import split_address
+    from haulplan.agent.logs import log_as_json
+    from haulplan.agent.runtime import AgentOptions, run_agent
+
+    options = AgentOptions(
+        node=node,
+        root=root,
+        state=state,
+        listen=None if listen is None else parse_flag("--listen", split_address, listen),
+        advertise=None if advertise is None else parse_flag("--advertise", split_address, advertise),
+    )
+    if options.advertise and not options.advertise[1]:
+        raise InputError("--advertise: other agents cannot dial port 0")
+    if not node or not node.isprintable():
+        raise InputError(f"--node {node!r}: that is not a node's name")
+    servers, token = credentials(server, token_file)
+    stop = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: stop.set())
+    log_as_json()
+    run_agent(options, servers, token, stop)

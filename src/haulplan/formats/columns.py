@@ -1,0 +1,73 @@
+"""How to read a column's numbers and dates: by what the user says, or else by what its cells prove."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import tzinfo
+
+from haulplan.model.errors import InputError
+from haulplan.model.numerals import NUMERAL, AmbiguousNumber, DecimalMark, mark_shown_by, parse_number
+from haulplan.model.times import AmbiguousDate, DateOrder, check_time, date_order_shown_by, parse_time
+
+BLANKS = frozenset(("", "-", "\u2013", "\u2014", "na", "n/a", "#n/a", "null", "none", "\\n"))
+_WITH_UNIT = re.compile(rf"({NUMERAL}) ?[^\d]*")
+_PLAIN = re.compile(NUMERAL)
+_DOTTED_DATE = re.compile(r"\d\d?\.\d\d?\.\d\d(\d\d)?|\d{4}\.\d\d?\.\d\d?")
+_LIKELY = {DecimalMark.POINT: DecimalMark.PROBABLY_POINT, DecimalMark.COMMA: DecimalMark.PROBABLY_COMMA}
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Conventions:
+    """What a table does not say about itself. None leaves it to the table, and the zone to this machine."""
+
+    zone: tzinfo | None = None
+    date_order: DateOrder | None = None
+    decimal_mark: DecimalMark | None = None
+
+
+def decimal_marks(
+    columns: Mapping[str, Sequence[str]], delimiter: str, conventions: Conventions
+) -> dict[str, DecimalMark]:
+    """Other columns can show that 1,500 is one and a half. Only its own can show that it is 1500."""
+    if conventions.decimal_mark:
+        return dict.fromkeys(columns, conventions.decimal_mark)
+    shown = {name: _marks_in(cells) for name, cells in columns.items()}
+    anywhere = set().union(*shown.values()) or (set() if delimiter == ";" else {DecimalMark.POINT})
+    otherwise = _LIKELY[anywhere.pop()] if len(anywhere) == 1 else DecimalMark.UNKNOWN
+    return {
+        name: otherwise if not marks else marks.pop() if len(marks) == 1 else DecimalMark.UNKNOWN
+        for name, marks in shown.items()
+    }
+
+
+def date_order(cells: Iterable[str], conventions: Conventions) -> DateOrder | None:
+    orders = {conventions.date_order} if conventions.date_order else set(map(date_order_shown_by, cells))
+    orders.discard(None)
+    return orders.pop() if len(orders) == 1 else None
+
+
+def is_plain_number(text: str) -> bool:
+    return len(text) < 100 and _PLAIN.fullmatch(text) is not None and not _DOTTED_DATE.fullmatch(text)
+
+
+def cell_time_s(
+    text: str, mark: DecimalMark, now_s: float, zone: tzinfo | None, order: DateOrder | None
+) -> float:
+    if is_plain_number(text):
+        return check_time(parse_number(text, mark))
+    return parse_time(text, now_s=now_s, zone=zone, date_order=order)
+
+
+def with_remedy(error: InputError) -> str:
+    if isinstance(error, AmbiguousNumber):
+        return f"{error}, or pass --decimal point or comma"
+    return f"{error}, or pass --date-order dmy or mdy" if isinstance(error, AmbiguousDate) else str(error)
+
+
+def _marks_in(cells: Sequence[str]) -> set[DecimalMark]:
+    marks = set()
+    for cell in cells:
+        if ("." in cell or "," in cell) and len(cell) < 100 and not _DOTTED_DATE.fullmatch(cell):
+            match = _WITH_UNIT.fullmatch(cell)
+            marks.add(mark_shown_by(match[1]) if match else None)
+    return {mark for mark in marks if mark}

@@ -1,0 +1,68 @@
+"""Reads a network in any format that we know. The content tells the format, whatever the file's name."""
+
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from haulplan.formats.documents import parse_json, parse_xml, parse_yaml
+from haulplan.formats.foreign import ForeignGraph
+from haulplan.formats.graphs import from_gml, from_graphml, from_node_link
+from haulplan.formats.network_document import network_from_document
+from haulplan.formats.oscars import from_oscars
+from haulplan.formats.sndlib import from_sndlib_native, from_sndlib_xml
+from haulplan.formats.text import FilePath, decode, naming, read_bytes
+from haulplan.model.errors import InputError
+from haulplan.model.network import Network
+
+_LARGEST_FILE_BYTES = 16_000_000
+_MOST_WARNINGS = 20
+
+
+def read_network(
+    path: FilePath,
+    *,
+    default_bytes_per_s: float | None = None,
+    warn: Callable[[str], None] = lambda message: None,
+) -> Network:
+    """`warn` hears of whatever was left out, renamed or assumed."""
+    with naming(path):
+        document = _parse(decode(read_bytes(path, _LARGEST_FILE_BYTES)))
+        if isinstance(graph := document, ForeignGraph):
+            document = graph.document()
+            for warning in graph.warnings[:_MOST_WARNINGS]:
+                warn(f"{path}: {warning}")
+            if len(graph.warnings) > _MOST_WARNINGS:
+                warn(f"{path}: and {len(graph.warnings) - _MOST_WARNINGS} more like these")
+        return network_from_document(document, default_bytes_per_s=default_bytes_per_s)
+
+
+def _parse(text: str) -> Any:
+    """Another program's graph, or our own document."""
+    beginning = text.lstrip()[:4096]
+    if beginning.startswith("<"):
+        root = parse_xml(text)
+        if root.tag not in ("graphml", "network"):
+            raise InputError(f"XML that begins with <{root.tag}> is neither GraphML nor an SNDlib network")
+        return from_graphml(root) if root.tag == "graphml" else from_sndlib_xml(root)
+    if beginning.startswith("?SNDlib") or re.search(r"^NODES \($", beginning, re.MULTILINE):
+        return from_sndlib_native(text)
+    if re.search(r"^[ \t]*graph\s*\[", beginning, re.MULTILINE):
+        return from_gml(text)
+    document = _json_or_yaml(text) if beginning.startswith("{") else parse_yaml(text)
+    if not isinstance(document, dict):
+        raise InputError("it is no network: expected YAML or JSON with `links`, GraphML, GML or SNDlib")
+    if "adjcies" in document:
+        return from_oscars(document)
+    nodes = document.get("nodes")
+    has_ids = isinstance(nodes, list) and any(isinstance(node, dict) and "id" in node for node in nodes)
+    return from_node_link(document) if has_ids or "multigraph" in document else document
+
+
+def _json_or_yaml(text: str) -> Any:
+    try:
+        return parse_json(text)
+    except InputError:
+        with suppress(InputError):
+            return parse_yaml(text)  # which also takes JSON with a trailing comma or unquoted keys
+        raise

@@ -1,0 +1,36 @@
+"""Gathers what is wrong in a file, so that one run reports all of it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from haulplan.model.errors import InputError
+
+_MOST_SHOWN = 1000
+
+
+class Problems:
+    def __init__(self) -> None:
+        self._messages: list[str] = []
+
+    def add(self, place: str, message: object) -> None:
+        self._messages.append(f"{place}: {message}" if place else str(message))
+        if len(self._messages) >= _MOST_SHOWN:
+            self._messages.append("reading stopped here")
+            self.check()
+
+    @contextmanager
+    def at(self, place: str) -> Iterator[None]:
+        """Notes an `InputError` and goes on after the block."""
+        try:
+            yield
+        except InputError as error:
+            if len(self._messages) > _MOST_SHOWN:
+                raise
+            self.add(place, error)
+
+    def check(self) -> None:
+        if len(self._messages) == 1:
+            raise InputError(self._messages[0])
+        if self._messages:
+            count = min(len(self._messages), _MOST_SHOWN)
+            raise InputError("\n  ".join([f"{count} problems", *self._messages]))
