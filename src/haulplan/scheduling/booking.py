@@ -1,8 +1,8 @@
 """What the scheduler remembers of one transfer."""
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from haulplan.model.request import Request, RequestKind
@@ -77,6 +77,19 @@ class Booking:
             return start_s, math.inf
         return start_s, request.deadline_s - (0.0 if self.is_reservation else request.overhead_s)
 
+    def pin(self, end_s: float) -> None:
+        """A rate that is being held must go on to the end that it was given, and not begin again."""
+        self.request = replace(self.request, duration_s=None, deadline_s=end_s)
+
+    def keep_destinations(self, remaining_bytes: Mapping[str, int]) -> bool:
+        """Keeps those that lack something, or all if none does. Returns whether that is a change."""
+        before = self.ends.destinations
+        lacking = tuple(
+            each for each in self.request.destinations if remaining_bytes.get(each, each in before)
+        )
+        self.ends = self.ends._replace(destinations=lacking or before)
+        return self.ends.destinations != before
+
     def future(self, now_s: float) -> tuple[Piece, ...]:
         return from_time(self.pieces, now_s)
 
@@ -107,6 +120,21 @@ def from_time(pieces: Sequence[Piece], at_s: float) -> tuple[Piece, ...]:
         for piece in pieces
         if piece.end_s > at_s
     )
+
+
+def first_bytes(pieces: Sequence[Piece], size_bytes: float) -> tuple[Piece, ...]:
+    """The pieces up to the instant at which they have carried this much."""
+    changes = sorted(
+        [(p.start_s, p.bytes_per_s) for p in pieces] + [(p.end_s, -p.bytes_per_s) for p in pieces]
+    )
+    since_s, rate = 0.0, 0.0
+    for at_s, change in changes if size_bytes else ():
+        if rate > 0 and rate * (at_s - since_s) >= size_bytes:
+            end_s = min(math.nextafter(since_s + size_bytes / rate, math.inf), at_s)
+            return tuple(p._replace(end_s=min(p.end_s, end_s)) for p in pieces if p.start_s < end_s)
+        size_bytes -= rate * (at_s - since_s)
+        since_s, rate = at_s, rate + change
+    return tuple(pieces) if size_bytes else ()
 
 
 def tidy(pieces: Iterable[Piece]) -> tuple[Piece, ...]:

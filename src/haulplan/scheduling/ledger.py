@@ -179,7 +179,7 @@ class Ledger:
             self._swap(booking, undo.pieces)
             booking.remaining_bytes, booking.ends = undo.remaining_bytes, undo.ends
             if undo.change is None:
-                del self._changes[booking]
+                self._changes.pop(booking, None)
             else:
                 self._changes[booking] = undo.change
 

@@ -56,7 +56,7 @@ def sweep(
         rates, until_s = _rates_at(probe, known, lanes, at_s, allowed, min(until_s, end_s))
         if rates:
             total = sum(rate for _, rate in rates)
-            until_s = min(until_s, _time_to_send(at_s, missing, total))
+            until_s = min(until_s, time_to_send(at_s, missing, total))
             missing -= total * (until_s - at_s)
             pieces += [Piece(lane, at_s, until_s, rate) for lane, rate in rates]
         at_s = until_s
@@ -100,7 +100,7 @@ def _rates_at(
     return rates, until_s
 
 
-def _time_to_send(start_s: float, size_bytes: float, bytes_per_s: float) -> float:
+def time_to_send(start_s: float, size_bytes: float, bytes_per_s: float) -> float:
     """Rounded up: Unix time in a float is too coarse for the last few bytes on a fast link."""
     end_s = start_s + size_bytes / bytes_per_s
     if (end_s - start_s) * bytes_per_s < size_bytes * (1 - 1e-13):
@@ -113,7 +113,9 @@ def _spread_over_last_slot(ledger: Ledger, pieces: tuple[Piece, ...], end_s: flo
     finish_s = finish_of(pieces)
     slot_start_s, slot_end_s = ledger.snap_down(finish_s), min(ledger.snap_up(finish_s), end_s)
     last_start_s = max(slot_start_s, *(piece.start_s for piece in pieces))
-    if slot_end_s == finish_s or any(last_start_s <= piece.end_s < finish_s for piece in pieces if piece.end_s > slot_start_s):
+    if slot_end_s == finish_s or any(
+        last_start_s <= piece.end_s < finish_s for piece in pieces if piece.end_s > slot_start_s
+    ):
         return pieces
     slowing = (finish_s - last_start_s) / (slot_end_s - last_start_s)
     spread = [piece._replace(end_s=min(piece.end_s, last_start_s)) for piece in pieces]
@@ -131,7 +133,9 @@ def clip(ledger: Ledger, pieces: Iterable[Piece]) -> tuple[Piece, ...]:
     clipped = []
     for lane, start_s, end_s, bytes_per_s in pieces:
         for resource, count in lane.uses:
-            free = ledger.timeline(resource).free.least(start_s, end_s) + taken[resource].least(start_s, end_s)
+            free = ledger.timeline(resource).free.least(start_s, end_s) + taken[resource].least(
+                start_s, end_s
+            )
             bytes_per_s = min(bytes_per_s, free / count)
         bytes_per_s = floor_rate(bytes_per_s)
         if bytes_per_s > 0:

@@ -38,7 +38,7 @@ def no_room(ledger: Ledger, booking: Booking, choices: Sequence[Sequence[Lane]])
     if booking.is_reservation:
         return _no_room_for_rate(ledger, booking, [lane for lanes in choices for lane in lanes])
     finish_s, lanes = min(((earliest_finish_s(ledger, booking, each), each) for each in choices), key=_first)
-    deadline_s = _round_up(finish_s, booking.request.overhead_s)
+    deadline_s = round_up_deadline(finish_s, booking.request.overhead_s)
     offer = Offer(deadline_s=deadline_s) if deadline_s <= ledger.horizon_end_s else None
     reason, resource = _shortage(ledger, booking, lanes)
     if offer is None:
@@ -71,7 +71,7 @@ def _first(pair: tuple[float, object]) -> float:
     return pair[0]
 
 
-def _round_up(finish_s: float, overhead_s: float = 0.0) -> float:
+def round_up_deadline(finish_s: float, overhead_s: float = 0.0) -> float:
     """A deadline in whole milliseconds, so that it still fits after a trip through text."""
     if math.isinf(finish_s):
         return finish_s

@@ -26,7 +26,9 @@ def rate_on(ledger: Ledger, lane: Lane, start_s: float, end_s: float) -> float:
     return max(floor_rate(least), 0.0)
 
 
-def open_windows(ledger: Ledger, booking: Booking, lane: Lane, start_s: float, end_s: float) -> Iterator[Window]:
+def open_windows(
+    ledger: Ledger, booking: Booking, lane: Lane, start_s: float, end_s: float
+) -> Iterator[Window]:
     """The longest stretches, in order, through which the lane has what the booking asks for."""
     opened_s, at_s = start_s, start_s
     while at_s < end_s:

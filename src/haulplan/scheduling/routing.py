@@ -66,8 +66,18 @@ class Routes:
                 senders.setdefault(receiver, sender)
         return self._lane(senders, ends)
 
-    def is_usable(self, lane: Lane) -> bool:
-        return lane.relays.isdisjoint(self.unavailable)
+    def is_usable(self, lane: Lane, ends: Ends) -> bool:
+        relays = (hop.sender for hop in lane.route.hops if hop.sender != lane.route.source)
+        return self.unavailable.isdisjoint(relays) and self._is_prompt(lane, ends)
+
+    def nearest_replica(self, ends: Ends, replicas: Sequence[str]) -> Ends:
+        """One that is up and has a route, if any does."""
+
+        def distance(choice: Ends) -> tuple[bool, bool, int]:
+            lanes = self.candidates(choice, 1)
+            return not lanes, choice.source in self.unavailable, len(lanes[0].route.arcs) if lanes else 0
+
+        return min((ends._replace(source=replica) for replica in replicas), key=distance)
 
     def _find_candidates(self, ends: Ends, limit: int) -> tuple[Lane, ...]:
         if not self._is_connected(ends):
@@ -232,7 +242,9 @@ def routing_warnings(network: Network) -> list[str]:
             )
     warnings = list(ties.values())
     if len(warnings) > _MOST_WARNINGS:
-        warnings[_MOST_WARNINGS:] = [f"paths tie between {len(warnings) - _MOST_WARNINGS} more pairs of nodes"]
+        warnings[_MOST_WARNINGS:] = [
+            f"paths tie between {len(warnings) - _MOST_WARNINGS} more pairs of nodes"
+        ]
     return warnings
 
 

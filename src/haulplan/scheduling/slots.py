@@ -30,11 +30,12 @@ class SlotTimeline(Timeline):
         self._slot_s = slot_s
 
     def at(self, at_s: float) -> tuple[float, float]:
-        free, until_s = self.free.at(at_s)
+        free, until_s = super().at(at_s)
         slot_end_s = (slot_of(at_s, self._slot_s) + 1) * self._slot_s
         if until_s >= slot_end_s:
             return free, snap_down(until_s, self._slot_s)
-        return self.free.least(at_s, slot_end_s), slot_end_s
+        free = self.free.least(at_s, slot_end_s)
+        return (free if free > self.crumb else 0.0), slot_end_s
 
     def steps(self, start_s: float, end_s: float) -> list[Step]:
         steps: list[Step] = []

@@ -4,6 +4,8 @@ import operator
 
 from haulplan.scheduling.steps import Step, Steps
 
+_CRUMB = 1e-7  # of the capacity: what rounding leaves free is not worth a flow
+
 
 class Timeline:
     """Free capacity changes at the very instants at which bookings start and end.
@@ -13,11 +15,13 @@ class Timeline:
 
     def __init__(self, capacity: Steps, free: Steps | None = None) -> None:
         self.capacity = capacity
+        self.crumb = max(capacity.values) * _CRUMB
         self.free = free or Steps.from_changes(zip(capacity.times, capacity.values, strict=True))
 
     def at(self, at_s: float) -> tuple[float, float]:
         """The rate that can be booked from this instant, and until when."""
-        return self.free.at(at_s)
+        free, until_s = self.free.at(at_s)
+        return (free if free > self.crumb else 0.0), until_s
 
     def least(self, start_s: float, end_s: float) -> float:
         """The rate that can be held from start to end."""
@@ -40,6 +44,7 @@ class Timeline:
     def set_capacity(self, capacity: Steps) -> None:
         self.free = capacity.combined(self.booked(), operator.sub)
         self.capacity = capacity
+        self.crumb = max(capacity.values) * _CRUMB
 
     def forget_before(self, now_s: float) -> None:
         self.free.forget_before(now_s)

@@ -3,7 +3,7 @@
 import heapq
 import math
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 from weakref import WeakValueDictionary
@@ -40,7 +40,6 @@ class Lane:
     resources: tuple[int, ...]  # once for each crossing
     uses: tuple[tuple[int, int], ...]  # each resource, and how often it is crossed
     delay_s: float  # to the farthest destination
-    relays: frozenset[str] = field(repr=False)  # agents that pass data on and need none of it
 
 
 @dataclass(frozen=True, slots=True)
@@ -129,7 +128,6 @@ class Topology:
             resources=tuple(resources),
             uses=tuple(Counter(resources).items()),
             delay_s=max(delays_s.values()),
-            relays=frozenset(delays_s) - {source, *destinations},
         )
 
     def _add_links(self) -> None:

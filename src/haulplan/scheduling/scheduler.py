@@ -1,0 +1,263 @@
+"""The scheduler: events go in and outcomes come out. It reads no clock, file or socket."""
+
+import math
+from collections.abc import Mapping, Sequence
+from itertools import count
+from typing import Any, NamedTuple
+
+from haulplan.model.network import Arc, Network
+from haulplan.model.plan import Decision, Flow, Refusal, RefusalCause
+from haulplan.model.request import Request, RequestKind
+from haulplan.model.settings import Policy, Settings
+from haulplan.scheduling import answers, events, refusals, restoring
+from haulplan.scheduling.booking import Booking
+from haulplan.scheduling.bookings import Bookings
+from haulplan.scheduling.events import Commitment, Event, Outcome
+from haulplan.scheduling.ledger import Ledger
+from haulplan.scheduling.policies import PolicyMaker, named_policy
+from haulplan.scheduling.policy import GreedyPolicy
+from haulplan.scheduling.routing import Routes
+from haulplan.scheduling.steps import Steps
+
+
+class LinkTimeline(NamedTuple):
+    """One direction of a link, together with the links that are parallel to it."""
+
+    capacity: Steps  # by the calendar
+    lost: Steps
+    promised: Steps
+
+
+class Scheduler:
+    """
+    >>> from haulplan.model.network import Link, Node
+    >>> from haulplan.model.request import make_request
+    >>> network = Network({name: Node(name) for name in "ab"}, (Link("a-b", "a", "b", 100.0),), headroom=0)
+    >>> scheduler = Scheduler(network, Settings(policy=Policy.FIRST_COME), now_s=0)
+    >>> request = make_request(id="r", sources="a", destinations="b", now_s=0, size_bytes=900, deadline_s=5)
+    >>> scheduler.quote(request).refusal.offer.deadline_s
+    9.0
+    """
+
+    def __init__(
+        self, network: Network, settings: Settings, now_s: float, *, make_policy: PolicyMaker = named_policy
+    ) -> None:
+        self.settings = settings
+        self._make_policy = make_policy
+        self._orders = count()
+        self._batch: dict[str, Request] = {}
+        self._batch_closes_s = math.inf
+        self._expected: Sequence[Request] = ()
+        self._bookings = self._empty_bookings(network, now_s)
+
+    @property
+    def network(self) -> Network:
+        return self._ledger.topology.network
+
+    @property
+    def now_s(self) -> float:
+        return self._ledger.now_s
+
+    @property
+    def policy(self) -> GreedyPolicy:
+        return self._bookings.upkeep.policy
+
+    def next_wake_s(self) -> float:
+        """When a `Tick` is due; infinity if never."""
+        return max(self.now_s, min(self._batch_closes_s, self._bookings.leftover.due_s))
+
+    def handle(self, event: Event) -> list[Outcome]:
+        """An event about a transfer that the scheduler does not know is ignored."""
+        self._ledger.advance(event.at_s)
+        answered = self._apply(event)
+        outcomes = [*self._bookings.outcomes("it was moved to keep other promises"), *answered]
+        is_full = len(self._batch) >= self.settings.batch_size or isinstance(event, events.SubmitTogether)
+        if self._batch and (is_full or self.now_s >= self._batch_closes_s):
+            outcomes += self._close_batch()
+        return outcomes
+
+    def quote(self, request: Request) -> Decision:
+        """The answer that the request would get if it came alone, now. Nothing is booked or learned."""
+        ledger, leftover, booking = self._ledger, self._bookings.leftover, self._new_booking(request)
+        refusal = self._screen(booking)
+        with ledger.trial():
+            if refusal is None and booking.promised:
+                refusal = self.policy.admit([booking], trial=True).get(booking.id)
+            if refusal is not None:
+                return Decision(request.id, self.now_s, refusal=refusal)
+            if booking.promised:
+                return answers.acceptance(ledger, booking)
+        booking.pieces = leftover.try_out(booking)
+        return answers.acceptance(ledger, booking, leftover.rough_finishes_s([booking]).get(booking))
+
+    def preview(self, event: Event) -> list[events.PromiseAtRisk]:
+        """The promises that the event would put at risk. Changes nothing."""
+        copy = Scheduler(self.network, self.settings, self.now_s, make_policy=self._make_policy)
+        copy._take_over(self, self.network)
+        copy._bookings.outcomes("")
+        return [outcome for outcome in copy.handle(event) if isinstance(outcome, events.PromiseAtRisk)]
+
+    def flows_of(self, transfer_id: str) -> tuple[Flow, ...]:
+        booking = self._bookings.get(transfer_id)
+        return self._ledger.capacity.flows(booking.future(self.now_s)) if booking else ()
+
+    def why_waiting(self, transfer_id: str) -> str | None:
+        booking = self._bookings.get(transfer_id)
+        return answers.why_waiting(self._ledger, booking) if booking else None
+
+    def commitments(self) -> tuple[Commitment, ...]:
+        in_order = sorted(self._bookings, key=lambda booking: booking.order)
+        return tuple(restoring.commitment_of(self._ledger, booking) for booking in in_order)
+
+    def link_timeline(self, arc: Arc) -> LinkTimeline:
+        """From now on."""
+        ledger, resource = self._ledger, self._ledger.topology.resource_of.get(arc)
+        capacity, lost = Steps(), Steps()
+        for each in (arc,) if resource is None else ledger.topology.resources[resource].arcs:
+            capacity = capacity.combined(ledger.capacity.by_calendar(each.link_id), lambda a, b: a + b)
+            lost = lost.combined(ledger.capacity.lost(each), lambda a, b: a + b)
+        return LinkTimeline(
+            capacity, lost, Steps() if resource is None else ledger.timeline(resource).booked()
+        )
+
+    def learned(self) -> dict[str, Any]:
+        """What the policy has learned, as JSON, for `relearn` after a restart."""
+        return self.policy.learned()
+
+    def relearn(self, document: Mapping[str, Any]) -> None:
+        self.policy.relearn(document)
+
+    @property
+    def _ledger(self) -> Ledger:
+        return self._bookings.ledger
+
+    def _empty_bookings(self, network: Network, now_s: float) -> Bookings:
+        ledger = Ledger(network, self.settings, now_s)
+        bookings = Bookings(ledger, self._make_policy(ledger, self.settings))
+        bookings.leftover.fair_shares = self.settings.policy is Policy.BEST_EFFORT
+        return bookings
+
+    def _apply(self, event: Event) -> list[Outcome]:
+        bookings = self._bookings
+        match event:
+            case events.Submit():
+                self._enqueue([event.request])
+            case events.SubmitTogether():
+                self._enqueue(event.requests)
+            case events.Ended():
+                self._batch.pop(event.transfer_id, None)
+                self._batch_closes_s = self._batch_closes_s if self._batch else math.inf
+                if booking := bookings.get(event.transfer_id):
+                    bookings.end(booking)
+            case events.Progress() if booking := bookings.get(event.transfer_id):
+                bookings.progress(booking, event.remaining_bytes)
+            case events.ReplicaLost() if booking := bookings.get(event.transfer_id):
+                bookings.lose_replica(booking, event.source)
+            case events.ChangeDeadline():
+                return [events.DeadlineAnswered(event.transfer_id, self._change_deadline(event))]
+            case events.NodesUnavailable():
+                bookings.set_unavailable(event.nodes)
+            case events.CapacityLost():
+                bookings.set_losses(event.cause, event.losses)
+            case events.NetworkChanged():
+                self._take_over(self, event.network)
+            case events.Restore():
+                bookings.restore(
+                    zip(event.commitments, self._orders, strict=False), "it was planned again on a restart"
+                )
+            case events.DemandExpected():
+                self._expected = event.requests
+                self.policy.expect(event.requests)
+            case events.SharesChanged():
+                bookings.leftover.weights = dict(event.weights)
+                bookings.leftover.reconsider()
+            case events.Reconfigure():
+                self._reconfigure(event.settings)
+        return []
+
+    def _enqueue(self, requests: Sequence[Request]) -> None:
+        for request in requests:
+            if request.id in self._batch or self._bookings.get(request.id):
+                raise ValueError(f"the id {request.id!r} is in use")
+            self._batch[request.id] = request
+            self._batch_closes_s = min(self._batch_closes_s, self.now_s + self.settings.batch_wait_s)
+
+    def _new_booking(self, request: Request) -> Booking:
+        booking = Booking.of(request, next(self._orders))
+        routes = self._ledger.routes
+        if len(request.sources) > 1:
+            booking.ends = routes.nearest_replica(booking.ends, request.sources)
+        is_size = request.bytes_per_s is None
+        unpromised = request.kind is RequestKind.SOON or (
+            is_size and self.settings.policy is Policy.BEST_EFFORT
+        )
+        booking.promised = not unpromised
+        return booking
+
+    def _screen(self, booking: Booking) -> Refusal | None:
+        ledger, request = self._ledger, booking.request
+        if max(request.start_s, request.deadline_s or 0.0) > ledger.horizon_end_s:
+            return refusals.beyond_horizon(ledger)
+        if not booking.promised and not ledger.routes.candidates(booking.ends, 1):
+            return refusals.no_route(ledger, booking)
+        return None
+
+    def _close_batch(self) -> list[Outcome]:
+        ledger, leftover = self._ledger, self._bookings.leftover
+        batch = [self._new_booking(request) for request in self._batch.values()]
+        self._batch, self._batch_closes_s = {}, math.inf
+        refused = {booking.id: refusal for booking in batch if (refusal := self._screen(booking))}
+        if promises := [booking for booking in batch if booking.promised and booking.id not in refused]:
+            refused |= self.policy.admit(promises, trial=False)
+        accepted = [booking for booking in batch if booking.id not in refused]
+        for booking in accepted:
+            if booking.promised:
+                ledger.bookings[booking.id] = booking
+            else:
+                leftover.add(booking)
+        cause = "others" if not accepted else accepted[0].id + (" and others" if len(accepted) > 1 else "")
+        outcomes = self._bookings.outcomes(f"it made room for {cause}", accepted)
+        vague = [booking for booking in accepted if not booking.promised and booking.unplanned_bytes()]
+        rough_s = leftover.rough_finishes_s(vague) if vague and not leftover.fair_shares else {}
+        for booking in batch:
+            if booking.id in refused:
+                decision = Decision(booking.id, self.now_s, refusal=refused[booking.id])
+            else:
+                decision = answers.acceptance(ledger, booking, rough_s.get(booking))
+            outcomes.append(events.Decided(decision))
+        return outcomes
+
+    def _change_deadline(self, event: events.ChangeDeadline) -> Refusal | None:
+        booking = self._bookings.get(event.transfer_id)
+        if booking is None:
+            return Refusal(RefusalCause.LIMIT, "it has ended")
+        if event.deadline_s > self._ledger.horizon_end_s:
+            return refusals.beyond_horizon(self._ledger)
+        return self._bookings.change_deadline(booking, event.deadline_s)
+
+    def _reconfigure(self, settings: Settings) -> None:
+        learned, self.settings = self.learned(), settings
+        self._ledger.configure(settings)
+        self._bookings.upkeep.policy = self._make_policy(self._ledger, settings)
+        self._teach(learned, self._expected)
+        self._bookings.leftover.fair_shares = settings.policy is Policy.BEST_EFFORT
+        self._bookings.leftover.reconsider()
+
+    def _take_over(self, other: "Scheduler", network: Network) -> None:
+        """Starts afresh on this network, with all that the other scheduler holds."""
+        old, commitments, learned = other._bookings, other.commitments(), other.learned()
+        self._bookings = self._empty_bookings(network, other.now_s)
+        ledger = self._ledger
+        ledger.routes = Routes(ledger.topology, old.ledger.routes.unavailable)
+        arcs = set(network.arcs)
+        ledger.capacity.losses = {
+            arc: dict(each) for arc, each in old.ledger.capacity.losses.items() if arc in arcs
+        }
+        self._bookings.leftover.weights = old.leftover.weights
+        self._teach(learned, other._expected)
+        self._bookings.restore(zip(commitments, self._orders, strict=False), "the network was changed")
+
+    def _teach(self, learned: Mapping[str, Any], expected: Sequence[Request]) -> None:
+        if learned:
+            self.policy.relearn(learned)
+        self.policy.expect(expected)
