@@ -1,0 +1,233 @@
+"""Choosing among newcomers while moving earlier promises in time and route.
+
+The programme may serve a part of a newcomer. A short branch and bound, warm from one node to the
+next, then serves each wholly or not at all.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from haulplan.scheduling.auto.prices import AHEAD, Prices
+from haulplan.scheduling.auto.programme import Member, Programme, Role
+from haulplan.scheduling.auto.solver import Floats, Ints, Solver
+from haulplan.scheduling.booking import Piece
+from haulplan.scheduling.ledger import Ledger
+
+_ITERATIONS = 30_000
+_WHOLE = 1e-5  # a share this near to 0 or 1 is taken for it
+_ATTEMPTS = 3
+_URGENT = 12  # members that get edges of their own beside a promise that a grid cannot hold
+
+# In units of the members' usual profit per byte.
+_TIE = 1e-4  # prefers early and short plans
+_LEAST_GAIN = 1e-2  # outweighs the ties, so that a request without profit is still served
+_MOST_GAIN = 1e6
+_LEAST_PRICE = 0.02  # a cheaper band is not worth a column
+_PROMISE = 1e3  # times the dearest newcomer or band
+
+
+def _no_names() -> Ints:
+    return np.zeros(0, dtype=np.int64)
+
+
+@dataclass(frozen=True, slots=True)
+class Warmth:
+    """What one programme leaves to the next: its edges, and its basis by names that outlive it."""
+
+    edges_s: Sequence[float] = ()
+    usual_per_byte: float = 0.0
+    tight_rows: Ints = field(default_factory=_no_names)
+    basic_columns: Ints = field(default_factory=_no_names)
+
+
+class Contest:
+    """The columns are the programme's rates, each member's share that is not served, and the bands."""
+
+    def __init__(
+        self,
+        programme: Programme,
+        prices: Prices,
+        now_s: float,
+        warmth: Warmth,
+        iterations: int = _ITERATIONS,
+    ) -> None:
+        self._programme = programme
+        members, sizes = programme.members, programme.sizes_bytes
+        self._promised = np.array([member.role is Role.PROMISE for member in members])
+        self._newcomers = np.array([member.role is Role.NEWCOMER for member in members])
+        worth = np.array([member.profit_per_byte for member in members])
+        usual = float(np.median(worth[worth > 0])) if (worth > 0).any() else 1.0
+        if warmth.usual_per_byte and 0.5 < usual / warmth.usual_per_byte < 2:
+            usual = warmth.usual_per_byte  # costs that stay the same keep the basis good
+        self._usual_per_byte, usual_bytes = usual, float(np.median(sizes))
+        self._profit_unit = usual * usual_bytes
+
+        rows, bands, widths, band_prices = self._bands(prices, now_s, _LEAST_PRICE * usual)
+        gains = np.clip(worth / usual, _LEAST_GAIN, _MOST_GAIN)
+        dearest = max(gains[~self._promised].max(initial=1.0), band_prices.max(initial=0.0) / usual)
+        self._losses = np.where(self._promised, _PROMISE * dearest, gains) * sizes / usual_bytes
+        row_bytes = programme.free * np.diff(programme.edges_s)[programme.row_cell]
+        model = programme.model(self._ties() / usual_bytes, self._losses)
+        model = model.with_singletons(rows, -band_prices * row_bytes[rows] / self._profit_unit, widths)
+        self._solver = Solver(model, iterations)
+        self._first_loss = len(programme.units)
+        self._values, self._cost = np.zeros(len(model.costs)), math.inf
+        self._best: tuple[float, Floats | None] = math.inf, None
+        self._nodes_left = 0
+        self._costs_served: dict[int, float] = {}
+        self._band_rows, self._band_numbers = rows, bands
+        self._warm_up(warmth)
+
+    @classmethod
+    def prepare(
+        cls, ledger: Ledger, members: Sequence[Member], prices: Prices, warmth: Warmth
+    ) -> "Contest | None":
+        """A solved contest in which every promise is kept.
+
+        A promise that a coarse grid cannot hold gets edges of its own, and failing that stays as it is.
+        """
+        required_s: set[float] = set()
+        for _ in range(_ATTEMPTS):
+            programme = Programme.coarse(ledger, members, warmth.edges_s, required_s)
+            if not len(programme.units):
+                return None
+            contest = cls(programme, prices, ledger.now_s, warmth)
+            if not contest.relax():
+                return None
+            short = [members[index] for index in contest._short_promises()]
+            if not short:
+                return contest
+            if required_s:
+                members = [member for member in members if member not in short]
+            due_s = max(member.end_s for member in short)
+            urgent = sorted((each for each in members if each.end_s <= due_s), key=lambda each: each.end_s)
+            required_s.update(
+                at_s for each in (*short, *urgent[:_URGENT]) for at_s in (each.start_s, each.end_s)
+            )
+            warmth = contest.warmth()
+            if not members:
+                break
+        return None
+
+    def decide(self, nodes: int) -> dict[Member, list[Piece]] | None:
+        """The plans of those that are served. The search goes on for `nodes` more solutions at most."""
+        self._nodes_left = nodes
+        self._branch()
+        values = self._best[1]
+        if values is None:
+            return None
+        served = self._promised | (self._newcomers & (self._lacking(values) <= _WHOLE))
+        return self._programme.plans(values, served)
+
+    def asking_profit(self, member: Member) -> float | None:
+        """The profit at which the only newcomer would have broken even; None if it does not fit."""
+        index = self._programme.members.index(member)
+        if index not in self._costs_served:
+            self._try(index, 0.0)
+        cost = self._costs_served[index] - (self._best[0] - self._losses[index])
+        return float(cost * self._profit_unit) if math.isfinite(cost) else None
+
+    def warmth(self) -> Warmth:
+        rows, columns = self._solver.basis()
+        row_names, column_names = self._names(self._programme.edges_s[1:])
+        tight = ~rows[: len(row_names)]
+        return Warmth(
+            self._programme.edges_s.tolist(), self._usual_per_byte, row_names[tight], column_names[columns]
+        )
+
+    def relax(self) -> bool:
+        """Solves with the newcomers that are not yet decided allowed to be served in part."""
+        cost = self._solver.solve()
+        if cost is not None:
+            self._cost, self._values = cost, self._solver.values()
+        return cost is not None
+
+    def _lacking(self, values: Floats) -> Floats:
+        return values[self._first_loss : self._first_loss + len(self._losses)]
+
+    def _short_promises(self) -> list[int]:
+        short: list[int] = np.flatnonzero((self._lacking(self._values) > _WHOLE) & self._promised).tolist()
+        return short
+
+    def _try(self, index: int, lacking: float) -> bool:
+        """Solves with this newcomer served (0) or left out (1)."""
+        self._solver.bound(self._first_loss + index, lacking, lacking)
+        self._nodes_left -= 1
+        sound = self.relax() and not self._short_promises()
+        if not lacking:
+            self._costs_served[index] = self._cost if sound else math.inf
+        return sound
+
+    def _branch(self) -> None:
+        """Looks for a better whole solution below the one just found."""
+        cost, lacking = self._cost, self._lacking(self._values)
+        if cost >= self._best[0]:
+            return
+        partial = np.flatnonzero(self._newcomers & (lacking > _WHOLE) & (lacking < 1 - _WHOLE))
+        if not len(partial):
+            self._best = cost, self._values
+            return
+        index = int(partial[np.argmax(self._losses[partial])])
+        if self._nodes_left > 0:
+            for choice in (0.0, 1.0) if lacking[index] < 0.5 else (1.0, 0.0):
+                if (self._nodes_left > 0 or self._best[1] is None) and self._try(index, choice):
+                    self._branch()
+            partial = np.array([index])
+        elif self._best[1] is None:
+            for other in partial.tolist():
+                self._solver.bound(self._first_loss + other, 1.0, 1.0)
+            if self._try(index, 1.0):
+                self._branch()
+        for other in partial.tolist():
+            self._solver.bound(self._first_loss + other, 0.0, 1.0)
+
+    def _bands(self, prices: Prices, now_s: float, least_price: float) -> tuple[Ints, Ints, Floats, Floats]:
+        """The row, number, width (as a share of the row) and price of each band that matters."""
+        programme, resources = self._programme, self._programme.tracks.resources
+        shared = np.flatnonzero(programme.row_resource < len(resources))
+        times_s = programme.edges_s[programme.row_cell[shared]]
+        if programme.edges_s[0] - now_s < AHEAD[1] * prices.lead_s:  # as good as the present
+            times_s[programme.row_cell[shared] == 0] = now_s
+        widths, per_byte = prices.bands(now_s, resources.tolist(), programme.row_resource[shared], times_s)
+        widths /= programme.free[shared, None]
+        row, band = np.nonzero(
+            (widths > 1e-3) & (per_byte > least_price) & (widths.cumsum(axis=1) - widths < 1)
+        )
+        return shared[row], band, np.minimum(widths[row, band], 1.0), per_byte[row, band]
+
+    def _ties(self) -> Floats:
+        """Waiting costs more the nearer the deadline is, so that urgent transfers go first."""
+        programme = self._programme
+        opens_s, closes_s = np.array(
+            [(each.booking.request.start_s, each.end_s) for each in programme.members]
+        ).T
+        lateness = (programme.to_s - opens_s[programme.owner]) / (closes_s - opens_s)[programme.owner]
+        ties: Floats = _TIE * (4 * lateness + programme.counts.sum(axis=1))
+        return ties
+
+    def _names(self, cell_ends_s: Floats) -> tuple[Ints, Ints]:
+        """Hashes of what each row and column stands for. A collision only makes the start less warm."""
+        programme, tracks = self._programme, self._programme.tracks
+        cells = cell_ends_s.view(np.int64) * 0x2545F4914F6CDD1D
+        cells ^= cells >> 32
+        orders = np.array([member.booking.order for member in programme.members])
+        resources = np.concatenate([tracks.resources, [-1], -2 - orders])
+        ranks = np.arange(len(tracks.owners)) - np.searchsorted(tracks.owners, tracks.owners)
+        rows = resources[programme.row_resource] + cells[programme.row_cell]
+        rates = (orders[tracks.owners] * 1024 + ranks)[programme.track] + cells[programme.cell]
+        return rows, np.concatenate([rates, orders, rows[self._band_rows] + ((self._band_numbers + 1) << 50)])
+
+    def _warm_up(self, warmth: Warmth) -> None:
+        if not len(warmth.basic_columns):
+            return
+        programme = self._programme
+        # Both halves of a cell that has been split start from the basis of the whole.
+        earlier_s = np.array([*warmth.edges_s, math.inf])
+        row_names, column_names = self._names(earlier_s[np.searchsorted(earlier_s, programme.edges_s[1:])])
+        columns = np.isin(column_names, warmth.basic_columns)
+        columns[self._first_loss : self._first_loss + len(self._losses)] = False
+        unknown = np.bincount(programme.owner[columns[: self._first_loss]], minlength=len(self._losses)) == 0
+        self._solver.start_from(np.concatenate([~np.isin(row_names, warmth.tight_rows), unknown]), columns)

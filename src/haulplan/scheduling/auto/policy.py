@@ -1,0 +1,164 @@
+"""The order in which `auto` tries things: the cheapest first."""
+
+import math
+from collections.abc import Mapping, Sequence
+from statistics import median
+from typing import Any
+
+from haulplan.model.plan import Refusal, RefusalCause
+from haulplan.model.request import Request
+from haulplan.model.settings import Settings
+from haulplan.scheduling.auto.contest import Warmth
+from haulplan.scheduling.auto.market import Market, profit_per_byte
+from haulplan.scheduling.auto.prices import Prices
+from haulplan.scheduling.auto.reshuffle import Reshuffle
+from haulplan.scheduling.auto.yielding import Yielding
+from haulplan.scheduling.booking import Booking
+from haulplan.scheduling.ledger import Ledger
+from haulplan.scheduling.policy import GreedyPolicy
+
+# Budgets for one batch.
+_NEWCOMERS = 40  # in one programme
+_PROGRAMMES = 3  # and one more for each `_REQUESTS_PER_PROGRAMME`
+_REQUESTS_PER_PROGRAMME = 256
+_MOVES = 2048
+_PRICED_MOVES = 64  # prices keep room free, so there is less need
+_NODES = 40
+_PRICED_NODES = 6
+_RESCUE_NODES = 400
+
+_LOOK_AHEAD = 3 * _NEWCOMERS  # requests, when a long table is planned from start to end
+_TIDY_EVERY = 0.1  # leads
+
+
+class AutoPolicy(GreedyPolicy):
+    def __init__(self, ledger: Ledger, settings: Settings) -> None:
+        super().__init__(ledger, settings)
+        self._market = Market(self)
+        self._warmth = Warmth()
+        self._tidied_s = -math.inf
+
+    def admit(self, batch: Sequence[Booking], *, trial: bool) -> dict[str, Refusal]:
+        market = self._market
+        waiting, asking_profits = self._decide(self._by_worth(batch), trial)
+        if not trial and self.settings.prices:
+            refused = {booking: market.refuse(booking, asking_profits.get(booking)) for booking in waiting}
+            for booking in batch:
+                lacked_room = booking in refused and refused[booking].cause is RefusalCause.CAPACITY
+                market.demand.note(booking, self.lanes(booking), lacked_room=lacked_room)
+                if booking not in refused:
+                    market.foreseen.arrived(booking)
+            if not market.demand.learn():
+                return {booking.id: refusal for booking, refusal in refused.items()}
+            # An offer has to hold at the prices that the next request will meet.
+            waiting, asking_profits = self._decide(waiting, trial)
+        return {booking.id: market.refuse(booking, asking_profits.get(booking)) for booking in waiting}
+
+    def rescue(self, bookings: Sequence[Booking]) -> None:
+        super().rescue(bookings)
+        if self.settings.reshuffle:
+            reshuffle = Reshuffle(self, Prices(), Warmth(), bookings)
+            for group in _groups(self._by_worth(self._unplaced(bookings))):
+                reshuffle.run(group, nodes=_RESCUE_NODES if len(bookings) <= _NEWCOMERS else _NODES)
+            yielding = Yielding(self, _MOVES, lambda booking, pieces: True)
+            for booking in self._by_worth(self._unplaced(bookings)):
+                if not self.place(booking):
+                    yielding.place(booking)
+
+    def expect(self, requests: Sequence[Request]) -> None:
+        self._market.foreseen.replace(requests)
+
+    def learned(self) -> dict[str, Any]:
+        return self._market.demand.prices.to_json(self.ledger.topology)
+
+    def relearn(self, document: Mapping[str, Any]) -> None:
+        self._market.demand.adopt(Prices.from_json(document, self.ledger.topology, self.ledger.now_s))
+
+    def _decide(self, batch: Sequence[Booking], trial: bool) -> tuple[list[Booking], dict[Booking, float]]:
+        """Returns those that are left out, and what some of them would have cost."""
+        waiting = self._place_quickly(batch)
+        if not self.settings.reshuffle or not batch:
+            return waiting, {}
+        reshuffle = Reshuffle(self, self._market.prices, self._warmth, batch)
+        if waiting and self._is_timetable(batch):
+            self._plan_through(batch)
+        elif not self._make_room(reshuffle, batch, waiting, trial):
+            return waiting, reshuffle.asking_profits
+        return self._place_quickly(self._unplaced(batch)), reshuffle.asking_profits
+
+    def _place_quickly(self, bookings: Sequence[Booking]) -> list[Booking]:
+        market = self._market
+        return [booking for booking in bookings if not (market.bargain(booking) or market.buy(booking))]
+
+    def _make_room(
+        self, reshuffle: Reshuffle, batch: Sequence[Booking], waiting: list[Booking], trial: bool
+    ) -> bool:
+        """Says whether anything has moved."""
+        market, now_s = self._market, self.ledger.now_s
+        prices = market.prices
+        # Plans leave room for demand to come. As its time draws near, what has not come is put to use.
+        tidy_up = bool(prices.per_byte) and now_s - self._tidied_s >= _TIDY_EVERY * prices.lead_s
+        waiting = [booking for booking in waiting if not market.is_hopeless(booking)]
+        if not waiting and not tidy_up:
+            return False
+        if not prices.per_byte and self._all_yield(waiting):
+            return True
+        transfers = [booking for booking in waiting if not booking.is_reservation]
+        for group in _groups(transfers or (batch[:1] if tidy_up else ())):
+            rivals = (market.foreseen.rivals(each, each.window(now_s)[1]) for each in group)
+            foreseen = list(dict.fromkeys(rival for each in rivals for rival in each))[:_NEWCOMERS]
+            reshuffle.run(
+                group, foreseen, nodes=_PRICED_NODES if prices.per_byte else _NODES, tidy_up=tidy_up
+            )
+        if not trial:
+            self._warmth = reshuffle.warmth
+            if tidy_up or reshuffle.booked:
+                self._tidied_s = now_s
+        yielding = Yielding(self, _PRICED_MOVES if prices.per_byte else _MOVES, market.affords)
+        left = [each for each in self._unplaced(waiting) if each.is_reservation or not reshuffle.complete]
+        placed = [booking for booking in left if yielding.place(booking)]
+        return bool(placed or reshuffle.booked)
+
+    def _all_yield(self, waiting: Sequence[Booking]) -> bool:
+        """If there is room for all without a solver, there is nothing to choose."""
+        yielding = Yielding(self, _MOVES, self._market.affords)
+        with self.ledger.trial() as attempt:
+            if all(map(yielding.place, waiting)):
+                attempt.keep()
+        return attempt.kept
+
+    def _is_timetable(self, batch: Sequence[Booking]) -> bool:
+        """Whether the batch is too large for one programme, and spread out in time."""
+        if len(batch) <= _LOOK_AHEAD:
+            return False
+        starts_s, ends_s = zip(*(booking.window(self.ledger.now_s) for booking in batch), strict=True)
+        usual_s = median(end_s - start_s for start_s, end_s in zip(starts_s, ends_s, strict=True))
+        return median(starts_s) - min(starts_s) > usual_s
+
+    def _plan_through(self, batch: Sequence[Booking]) -> None:
+        """Decides a few at a time in order of start, each time in view of those that come next."""
+        ledger = self.ledger
+        transfers = sorted(
+            (each for each in batch if not each.is_reservation), key=lambda each: each.request.start_s
+        )
+        for booking in transfers:
+            ledger.place(booking, ())
+        reshuffle = Reshuffle(self, Prices(), Warmth(), ())
+        for first in range(0, len(transfers), _NEWCOMERS):
+            group = transfers[first : first + _NEWCOMERS]
+            following = transfers[first + _NEWCOMERS : first + _NEWCOMERS + _LOOK_AHEAD]
+            reshuffle.run(group, following, nodes=_PRICED_NODES, origin_s=group[0].request.start_s)
+
+    def _by_worth(self, bookings: Sequence[Booking]) -> list[Booking]:
+        # Rounded, so that requests with the default profit stay in order of arrival.
+        return sorted(bookings, key=lambda each: -float(f"{profit_per_byte(each, self.ledger.now_s):.6g}"))
+
+    def _unplaced(self, bookings: Sequence[Booking]) -> list[Booking]:
+        return [
+            each for each in bookings if not each.pieces and (each.is_reservation or each.remaining_bytes)
+        ]
+
+
+def _groups(bookings: Sequence[Booking]) -> list[Sequence[Booking]]:
+    count = min(math.ceil(len(bookings) / _NEWCOMERS), _PROGRAMMES + len(bookings) // _REQUESTS_PER_PROGRAMME)
+    return [bookings[index * _NEWCOMERS : (index + 1) * _NEWCOMERS] for index in range(count)]

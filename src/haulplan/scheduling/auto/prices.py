@@ -1,0 +1,148 @@
+"""What free capacity is worth to the requests that have not yet come.
+
+On each resource, future demand is a few bands, the most valuable first. A band has a width (a rate)
+and a price (profit per byte). A transfer pays for as much of each band as it leaves no room for, so
+a link grows dearer as it fills. Bands widen with the time ahead, as more of the demand for that time
+is still unknown. The present has none: what is not used now is lost.
+"""
+
+import math
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from haulplan.scheduling.auto.solver import Floats, Ints
+from haulplan.scheduling.booking import Piece
+from haulplan.scheduling.ledger import Ledger
+from haulplan.scheduling.steps import Steps
+from haulplan.scheduling.topology import Lane, Topology
+
+# As shares of a resource's capacity: where the bands meet, and where each one's price is measured.
+BAND_EDGES = (0.0, 0.35, 0.75, 1.25, 2.0)
+BAND_MARKS = (0.2, 0.55, 1.0, 1.6)
+USUAL_BAND = BAND_MARKS.index(1.0)
+
+# In leads. A lead is the usual time from a request to the sending of its bytes.
+AHEAD = (0.0, 0.125, 0.25, 0.5, 1.0, 2.0, 4.0)
+_REACH = 12.0  # past demand says nothing of times beyond this, so they are free
+_FRESH, _STALE = 2.0, 4.0  # prices that no new demand confirms fade between these ages
+
+_VERSION = 1
+
+
+@dataclass(frozen=True, slots=True)
+class Prices:
+    per_byte: Mapping[int, tuple[float, ...]] = field(default_factory=dict)  # by resource and band
+    bytes_per_s: Mapping[int, float] = field(default_factory=dict)  # the capacity that bands are shares of
+    unknown: tuple[float, ...] = (0.0,) * len(AHEAD)  # the share of demand not yet asked for, at each `AHEAD`
+    lead_s: float = 1.0
+    learned_s: float = 0.0
+
+    @property
+    def free_from_s(self) -> float:
+        return self.learned_s + _REACH * self.lead_s
+
+    def strength(self, now_s: float) -> float:
+        """From 1 for fresh prices to 0 for none."""
+        age = (now_s - self.learned_s) / self.lead_s
+        return min(max((_STALE - age) / (_STALE - _FRESH), 0.0), 1.0) if self.per_byte else 0.0
+
+    def of_lane(self, lane: Lane, band: int) -> float:
+        return sum(self.per_byte[resource][band] for resource in lane.resources if resource in self.per_byte)
+
+    def bands(
+        self, now_s: float, resources: Iterable[int], index: Ints, times_s: Floats
+    ) -> tuple[Floats, Floats]:
+        """The width and the price of each band, on resource `resources[index[i]]` at `times_s[i]`."""
+        nothing = (0.0,) * len(BAND_MARKS)
+        table = np.array(
+            [(self.bytes_per_s.get(each, 0.0), *self.per_byte.get(each, nothing)) for each in resources]
+        )[index]
+        shares = np.interp((times_s - now_s) / self.lead_s, AHEAD, self.unknown) * (
+            times_s < self.free_from_s
+        )
+        return np.outer(table[:, 0] * shares * self.strength(now_s), np.diff(BAND_EDGES)), table[:, 1:]
+
+    def kept_free(self, now_s: float, resource: int, band: int, at_s: float) -> tuple[float, float]:
+        """The rate that the bands dearer than `band` take at this instant, and until when."""
+        prices = self.per_byte.get(resource)
+        if not prices or not band or at_s >= self.free_from_s:
+            return 0.0, math.inf
+        knots_s = [now_s + leads * self.lead_s for leads in AHEAD[::2]]
+        following = bisect_right(knots_s, at_s)
+        width = BAND_EDGES[min(band, len(prices) - prices.count(0.0))] * self.bytes_per_s[resource]
+        until_s = knots_s[following] if following < len(knots_s) else math.inf
+        return width * self.unknown[2 * following - 2] * self.strength(now_s), min(until_s, self.free_from_s)
+
+    def costs(self, ledger: Ledger, pieces: Iterable[Piece]) -> dict[int, float]:
+        """The profit that booking these pieces would take from future demand, on each resource."""
+        if not self.strength(ledger.now_s):
+            return {}
+        loads: dict[int, Steps] = defaultdict(Steps)
+        for lane, start_s, end_s, bytes_per_s in pieces:
+            for resource, count in lane.uses:
+                if resource in self.per_byte:
+                    loads[resource].add(start_s, end_s, count * bytes_per_s)
+        stretches = [
+            (position, *free, load)
+            for position, (resource, steps) in enumerate(loads.items())
+            for start_s, end_s, load in steps.between(ledger.now_s, self.free_from_s)
+            if load
+            for free in ledger.timeline(resource).free.between(start_s, end_s)
+        ]
+        if not stretches:
+            return {}
+        position, starts_s, ends_s, frees, taken = np.array(stretches).T
+        index = position.astype(np.int64)
+        widths, prices = self.bands(ledger.now_s, loads, index, (starts_s + ends_s) / 2)
+        room = frees[:, None] - (widths.cumsum(axis=1) - widths)
+        lost = np.clip(room, 0.0, widths) - np.clip(room - taken[:, None], 0.0, widths)
+        costs = np.bincount(index, (lost * prices).sum(axis=1) * (ends_s - starts_s), len(loads))
+        return dict(zip(loads, costs.tolist(), strict=True))
+
+    def to_json(self, topology: Topology) -> dict[str, Any]:
+        if not self.per_byte:
+            return {}
+        resources = {
+            topology.resources[resource].key: {
+                "bytes_per_s": self.bytes_per_s[resource],
+                "per_byte": list(prices),
+            }
+            for resource, prices in self.per_byte.items()
+        }
+        return {
+            "version": _VERSION,
+            "learned": self.learned_s,
+            "lead": self.lead_s,
+            "unknown": list(self.unknown),
+            "resources": resources,
+        }
+
+    @classmethod
+    def from_json(cls, document: Mapping[str, Any], topology: Topology, now_s: float) -> "Prices":
+        """Prices can be learned again, so a document that cannot be read stands for none."""
+        if document.get("version") != _VERSION:
+            return cls()
+        per_byte, bytes_per_s = {}, {}
+        try:
+            for index, resource in enumerate(topology.resources):
+                if resource.key in document["resources"]:
+                    stored = document["resources"][resource.key]
+                    per_byte[index] = _amounts(stored["per_byte"], len(BAND_MARKS))
+                    (bytes_per_s[index],) = _amounts([stored["bytes_per_s"]], 1)
+            (lead_s,) = _amounts([document["lead"]], 1)
+            unknown, learned_s = _amounts(document["unknown"], len(AHEAD)), float(document["learned"])
+        except (KeyError, TypeError, ValueError):
+            return cls()
+        return cls(per_byte, bytes_per_s, unknown, lead_s, min(now_s, learned_s)) if lead_s else cls()
+
+
+def _amounts(values: Iterable[Any], count: int) -> tuple[float, ...]:
+    amounts = tuple(map(float, values))
+    if len(amounts) != count or not all(0 <= amount < math.inf for amount in amounts):
+        raise ValueError(f"expected {count} amounts")
+    return amounts
