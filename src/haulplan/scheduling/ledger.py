@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sortedcontainers import SortedList
 
@@ -52,7 +52,7 @@ class Ledger:
         self._horizon_s = settings.horizon_s
         self._timelines: dict[int, Timeline] = {}
         # For each resource: (when its last piece there ends, order, when its first starts, booking).
-        self._users: dict[int, SortedList[tuple[float, int, float, Booking]]] = defaultdict(SortedList)
+        self._users: dict[int, SortedList[tuple[Any, ...]]] = defaultdict(SortedList)
         self._fences: dict[int, list[tuple[float, float, float]]] = {}
         self._changes: dict[Booking, Change] = {}
         self._trials: list[Trial] = []
@@ -100,7 +100,7 @@ class Ledger:
 
     def users(self, resource: int, start_s: float, end_s: float) -> Iterator[Booking]:
         """The bookings whose span on the resource meets the window, by finish. Read before you book."""
-        for _, _, first_s, booking in self._users[resource].irange((start_s, math.inf, 0.0, None)):
+        for _, _, first_s, booking in self._users[resource].irange((start_s, math.inf)):
             if first_s < end_s:
                 yield booking
 

@@ -88,6 +88,7 @@ class GreedyPolicy:
 
     def find(self, booking: Booking) -> tuple[Piece, ...] | None:
         """Pieces that would keep the promise of a booking that holds none."""
+        pieces: tuple[Piece, ...] | None
         for lanes in self.choices(booking):
             if booking.is_reservation:
                 piece = self.find_reservation(booking, lanes)

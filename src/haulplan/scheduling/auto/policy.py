@@ -133,7 +133,7 @@ class AutoPolicy(GreedyPolicy):
             return False
         starts_s, ends_s = zip(*(booking.window(self.ledger.now_s) for booking in batch), strict=True)
         usual_s = median(end_s - start_s for start_s, end_s in zip(starts_s, ends_s, strict=True))
-        return median(starts_s) - min(starts_s) > usual_s
+        return bool(median(starts_s) - min(starts_s) > usual_s)
 
     def _plan_through(self, batch: Sequence[Booking]) -> None:
         """Decides a few at a time in order of start, each time in view of those that come next."""

@@ -84,7 +84,7 @@ class Room:
         owners = np.repeat(np.arange(len(frees)), [len(free.times) for free in frees])
         changes = np.where(np.isinf(times_s), values, np.diff(values, prepend=0.0))
         returned = (tracks.counts[self.held_tracks] * self.held_rates[:, None]).ravel()
-        crossed, width = tracks.uses[self.held_tracks].ravel(), tracks.uses.shape[1]
+        crossed, width = tracks.uses[self.held_tracks].ravel(), len(tracks.uses[0])
         owners = np.concatenate([owners, crossed, crossed])
         changes = np.concatenate([changes, returned, -returned])
         times_s = np.concatenate([times_s, self.held_from_s.repeat(width), self.held_to_s.repeat(width)])
