@@ -11,6 +11,9 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
+# About what a file's name, times and digest take on the wire. They are paced like its content.
+ENTRY_OVERHEAD_BYTES = 128
+
 
 class Join(BaseModel):
     node: str

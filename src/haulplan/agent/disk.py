@@ -1,0 +1,71 @@
+"""Durable writing, with the Linux calls that Python does not wrap."""
+
+import ctypes
+import errno
+import os
+from pathlib import Path
+
+_LIBC = ctypes.CDLL(None, use_errno=True)
+_RENAME_NOREPLACE = 1
+_SYNC_FILE_RANGE_WRITE = 2
+
+
+def replace_file(file: Path, content: bytes) -> None:
+    """For the agent's own state. Only its owner can read the result."""
+    temporary = file.with_name(f"{file.name}.new")
+    with open(temporary, "wb", opener=lambda path, flags: os.open(path, flags, 0o600)) as stream:
+        stream.write(content)
+        stream.flush()
+        os.fsync(stream.fileno())
+    temporary.replace(file)
+    folder = os.open(file.parent, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)
+
+
+def write_at(descriptor: int, data: memoryview, offset: int) -> None:
+    while data:
+        count = os.pwrite(descriptor, data, offset)
+        data, offset = data[count:], offset + count
+
+
+def start_writeback(descriptor: int) -> None:
+    """A hint, which leaves the final sync little to do."""
+    _LIBC.sync_file_range(descriptor, ctypes.c_int64(0), ctypes.c_int64(0), _SYNC_FILE_RANGE_WRITE)
+
+
+def sync_file_system(descriptor: int) -> None:
+    if _LIBC.syncfs(descriptor):
+        raise _last_error()
+
+
+def rename_unless_taken(folder: int, old: bytes, new: bytes) -> None:
+    """Raises FileExistsError rather than replace anything."""
+    if hasattr(_LIBC, "renameat2"):
+        if _LIBC.renameat2(folder, old, folder, new, _RENAME_NOREPLACE) == 0:
+            return
+        if ctypes.get_errno() not in (errno.EINVAL, errno.ENOSYS):
+            raise _last_error()
+    # NFS and some others lack the flag.
+    if status_of(folder, new) is not None:
+        raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST))
+    os.rename(old, new, src_dir_fd=folder, dst_dir_fd=folder)
+
+
+def status_of(folder: int, name: bytes) -> os.stat_result | None:
+    try:
+        return os.stat(name, dir_fd=folder, follow_symlinks=False)
+    except FileNotFoundError:
+        return None
+
+
+def stamp_of(status: os.stat_result) -> str:
+    """Differs after any change to a file, even one that puts its modification time back."""
+    return f"{status.st_ino}:{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}"
+
+
+def _last_error() -> OSError:
+    number = ctypes.get_errno()
+    return OSError(number, os.strerror(number))

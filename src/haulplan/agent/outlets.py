@@ -1,0 +1,247 @@
+"""Where a stream's frames go from this agent: to the next agents, and to its own disk.
+
+Each outlet has its own queue, thread and retries, so that a slow or dead one holds up no other.
+The queues are in memory, and the source's window keeps them short.
+"""
+
+import logging
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from haulplan.agent.channel import Channel, Payload
+from haulplan.agent.hops import HopMeter, subtree
+from haulplan.agent.messages import (
+    LARGEST_WINDOW_BYTES,
+    Answer,
+    Finish,
+    Finished,
+    Hello,
+    Lost,
+    Parcel,
+    Ready,
+    Receipt,
+    Refused,
+)
+from haulplan.agent.pacing import Spacer
+from haulplan.agent.problems import BackOff, PeerError, TransferError
+from haulplan.agent.receiver import Receiver
+from haulplan.agent.threads import spawn
+from haulplan.agent.unpacking import unpack
+
+log = logging.getLogger(__name__)
+
+_LONGEST_QUEUE_BYTES = 4 * LARGEST_WINDOW_BYTES
+_BATCH_BYTES = 8 << 20
+_STEADY_S = 5.0  # an outlet that has worked for this long is retried at once
+
+
+@dataclass(frozen=True, slots=True)
+class Station:
+    """What a stream needs of the agent that it passes through."""
+
+    node: str
+    connect: Callable[[str], Channel]
+    meter: HopMeter
+    receiver: Receiver | None
+
+
+class Frame(NamedTuple):
+    message: Parcel | Finish
+    payload: Payload
+
+    @property
+    def size_bytes(self) -> int:
+        return len(self.payload) + (len(self.message.pieces) if isinstance(self.message, Parcel) else 0)
+
+
+class Outlets:
+    """`answer` is called from the outlets' threads."""
+
+    def __init__(self, station: Station, hello: Hello, answer: Callable[[Answer], None]) -> None:
+        self._outlets: list[_Outlet] = [
+            _Forwarder(station, receiver, hello, answer)
+            for sender, receiver in hello.hops
+            if sender == station.node
+        ]
+        if station.receiver is not None and station.node in hello.destinations:
+            self._outlets.append(_Sink(station.node, station.receiver, hello, answer))
+        for outlet in self._outlets:
+            spawn("outlet", outlet.run)
+
+    def put(self, frame: Frame) -> None:
+        for outlet in self._outlets:
+            if not outlet.destinations.isdisjoint(frame.message.destinations):
+                outlet.put(frame)
+
+    def close(self) -> None:
+        for outlet in self._outlets:
+            outlet.close()
+
+
+class _Outlet(ABC):
+    def __init__(self, destinations: set[str], hello: Hello, answer: Callable[[Answer], None]) -> None:
+        self.destinations = destinations
+        self._hello = hello
+        self._answer = answer
+        self._changed = threading.Condition()
+        self._queue: deque[Frame] = deque()
+        self._queued_bytes = 0
+        self._up = False
+        self._closed = threading.Event()
+
+    def put(self, frame: Frame) -> None:
+        """While it is down frames are dropped: the source learns of that from `Lost`."""
+        with self._changed:
+            if self._queued_bytes > _LONGEST_QUEUE_BYTES:
+                raise PeerError("it sent more than its window")
+            if self._up:
+                self._queue.append(frame)
+                self._queued_bytes += frame.size_bytes
+                self._changed.notify()
+
+    def close(self) -> None:
+        self._closed.set()
+        self._set_up(False)
+
+    def run(self) -> None:
+        back_off = BackOff()
+        while not self._closed.is_set():
+            since_s = time.monotonic()
+            lost = self._serve_until_lost()
+            self._set_up(False)
+            if lost is None or self._closed.is_set():
+                return
+            self._answer(lost)
+            if lost.permanent:
+                return
+            if time.monotonic() - since_s > _STEADY_S:
+                back_off.reset()
+            self._closed.wait(back_off.next_s())
+
+    def _serve_until_lost(self) -> Lost | None:
+        try:
+            self._serve()
+        except PeerError as error:
+            return Lost(sorted(self.destinations), str(error))
+        except TransferError as error:
+            return Lost(sorted(self.destinations), str(error), error.problem.permanent)
+        except Exception as error:  # the source must hear of it, or it would wait for ever
+            log.exception("a stream failed", extra={"transfer": self._hello.transfer_id})
+            return Lost(sorted(self.destinations), f"an agent failed unexpectedly: {error!r}")
+        return None
+
+    @abstractmethod
+    def _serve(self) -> None: ...
+
+    def _set_up(self, up: bool) -> None:
+        with self._changed:
+            self._up = up and not self._closed.is_set()
+            self._queue.clear()
+            self._queued_bytes = 0
+            self._changed.notify_all()
+
+    def _take(self, most_bytes: int) -> list[Frame]:
+        """Waits for at least one frame. There is none once the outlet is down."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._queue or not self._up)
+            frames: list[Frame] = []
+            while self._queue and (most_bytes > 0 or not frames):
+                frames.append(self._queue.popleft())
+                most_bytes -= frames[-1].size_bytes
+                self._queued_bytes -= frames[-1].size_bytes
+            return frames
+
+
+class _Sink(_Outlet):
+    def __init__(self, node: str, receiver: Receiver, hello: Hello, answer: Callable[[Answer], None]) -> None:
+        super().__init__({node}, hello, answer)
+        self._receiver = receiver
+
+    def _serve(self) -> None:
+        ready = self._receiver.attach(self._hello)
+        self._set_up(True)
+        self._answer(ready)
+        while frames := self._take(_BATCH_BYTES):
+            parcels = [
+                (message.number, unpack(message, payload))
+                for message, payload in frames
+                if isinstance(message, Parcel)
+            ]
+            for receipt in self._receiver.store(self._hello, ready, parcels):
+                self._answer(receipt)
+            for message, _ in frames:
+                if isinstance(message, Finish):
+                    self._answer(self._receiver.finish(self._hello, ready, message.end))
+
+
+class _Forwarder(_Outlet):
+    def __init__(self, station: Station, child: str, hello: Hello, answer: Callable[[Answer], None]) -> None:
+        super().__init__(subtree(hello.hops, child).intersection(hello.destinations), hello, answer)
+        self._station = station
+        self._child = child
+        self._channel: Channel | None = None
+
+    def close(self) -> None:
+        super().close()
+        if channel := self._channel:
+            channel.interrupt()
+
+    def _serve(self) -> None:
+        try:
+            self._channel = channel = self._station.connect(self._child)
+            try:
+                self._converse(channel)
+            finally:
+                channel.close()
+        except PeerError as error:
+            if not self._closed.is_set():
+                self._station.meter.set_stalled(self._child, True)
+                raise PeerError(f"{self._station.node} cannot send to {self._child}: {error}") from None
+
+    def _converse(self, channel: Channel) -> None:
+        channel.send(self._hello)
+        self._set_up(True)
+        failures: list[PeerError] = []
+        writer = spawn("forward", lambda: self._write(channel, failures))
+        try:
+            while not self._closed.is_set():
+                self._pass_up(channel)
+        except PeerError as error:
+            raise (failures[0] if failures else error) from None
+        finally:
+            self._set_up(False)
+            channel.interrupt()
+            writer.join()
+
+    def _pass_up(self, channel: Channel) -> None:
+        message, _ = channel.receive()
+        if isinstance(message, Refused):
+            raise PeerError(message.reason)
+        if not isinstance(message, Ready | Receipt | Finished | Lost):
+            raise PeerError("it sent a frame out of turn")
+        named = message.destinations if isinstance(message, Lost) else [message.destination]
+        if not self.destinations.issuperset(named):
+            raise PeerError("it answered for another node")
+        if not isinstance(message, Receipt):
+            self._station.meter.set_stalled(self._child, False)
+        self._answer(message)
+
+    def _write(self, channel: Channel, failures: list[PeerError]) -> None:
+        spacer = Spacer()
+        try:
+            while frames := self._take(0):
+                frame = frames[0]
+                if isinstance(frame.message, Parcel):
+                    delay_s = spacer.delay_s(len(frame.payload), frame.message.bytes_per_s, time.monotonic())
+                    if delay_s and self._closed.wait(delay_s):
+                        return
+                self._station.meter.sent(self._child, frame.size_bytes, channel.send(*frame))
+        except PeerError as error:
+            failures.append(error)
+        finally:
+            channel.interrupt()

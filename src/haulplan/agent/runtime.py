@@ -1,0 +1,116 @@
+"""Puts an agent together and runs it."""
+
+import logging
+import os
+import resource
+import socket
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from haulplan.agent.addresses import join_address, own_host
+from haulplan.agent.clock import ServerClock
+from haulplan.agent.control import Control
+from haulplan.agent.costs import measure_costs
+from haulplan.agent.duty import Site
+from haulplan.agent.identity import Identity
+from haulplan.agent.inbound import Door, listen_on
+from haulplan.agent.mover import Mover
+from haulplan.agent.state import StateFolder
+from haulplan.agent.threads import spawn
+from haulplan.client.transport import Transport
+from haulplan.client.trust import server_url
+from haulplan.model.errors import HaulplanError, InputError
+from haulplan.protocol.tokens import Token
+
+log = logging.getLogger(__name__)
+
+_STALL_S = 15.0
+_WILDCARDS = ("0.0.0.0", "::")
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class AgentOptions:
+    node: str
+    root: Path
+    state: Path
+    listen: tuple[str, int] | None = None
+    advertise: tuple[str, int] | None = None
+    stall_s: float = _STALL_S
+
+
+def run_agent(options: AgentOptions, servers: Sequence[str], token: str, stop: threading.Event) -> None:
+    """Until `stop` is set."""
+    root = _checked_root(options)
+    _raise_descriptor_limit()
+    with ExitStack() as stack:
+        transport = Transport(servers, token)
+        state = stack.enter_context(closing(StateFolder(options.state)))
+        memory = state.recall(options.node)
+        server = server_url(servers[0].strip())
+        listener = stack.enter_context(_listen(options, partial(own_host, server.host), memory.port))
+        host, memory.port = listener.getsockname()[:2]
+        advertised = options.advertise or (own_host(server.host) if host in _WILDCARDS else host, memory.port)
+        identity = Identity(options.node, state.identity_file, Token.parse(token).fingerprint)
+        site = Site(options.node, root, state, identity, ServerClock(memory.clock_ahead_s), options.stall_s)
+        costs = measure_costs(options.node, [root, options.state])
+        mover = stack.enter_context(closing(Mover(site, memory)))
+        stack.enter_context(closing(Door(site, mover, listener)))
+        control = Control(site, mover, transport, join_address(*advertised), costs)
+        stack.callback(control.stop)
+        log.info("started", extra={"node": options.node, "listen": join_address(host, memory.port)})
+        _run_until(stop, [control.take_orders, control.send_reports])
+    log.info("stopped", extra={"node": options.node})
+
+
+def _run_until(stop: threading.Event, loops: Sequence[Callable[[], None]]) -> None:
+    failures: list[Exception] = []
+
+    def guard(loop: Callable[[], None]) -> None:
+        try:
+            loop()
+        except Exception as error:
+            failures.append(error)
+            stop.set()
+
+    for loop in loops:
+        spawn("control", partial(guard, loop))
+    while not stop.wait(1.0):  # a signal that lands on another thread is only noticed on waking
+        pass
+    if failures:
+        raise failures[0]
+
+
+def _checked_root(options: AgentOptions) -> Path:
+    try:
+        root = Path(os.path.realpath(options.root, strict=True))
+        os.close(os.open(root, os.O_RDONLY | os.O_DIRECTORY))
+    except OSError as error:
+        raise InputError(f"--root {options.root}: {error.strerror}") from None
+    if Path(os.path.realpath(options.state)).is_relative_to(root):
+        raise InputError(
+            f"--state {options.state}: it is inside --root, where users could fetch the agent's key"
+        )
+    return root
+
+
+def _listen(options: AgentOptions, default_host: Callable[[], str], last_port: int) -> socket.socket:
+    host, port = options.listen or (default_host(), 0)
+    if not port:
+        with suppress(OSError):
+            return listen_on(host, last_port)
+    try:
+        return listen_on(host, port)
+    except OSError as error:
+        reason = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+        raise HaulplanError(f"cannot listen on {join_address(host, port)}: {reason}") from None
+
+
+def _raise_descriptor_limit() -> None:
+    """Every stream takes a socket, and the usual soft limit is 1024."""
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(OSError, ValueError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))

@@ -1,0 +1,212 @@
+"""The source's end of one stream: claim a range, read it, wait for the pacer, send it."""
+
+import itertools
+import math
+import sqlite3
+import time
+from typing import NamedTuple, Protocol
+
+import msgspec
+from blake3 import blake3
+
+from haulplan.agent.backlog import Claim
+from haulplan.agent.cargo import Cargo
+from haulplan.agent.messages import Answer, Finish, Hello, Kind, Lost, Parcel, Ready, Receipt
+from haulplan.agent.outlets import Frame, Outlets, Station
+from haulplan.agent.pacing import frame_bytes
+from haulplan.agent.packing import Cut, cut, pack
+from haulplan.agent.problems import BackOff, TransferError, state_error
+from haulplan.agent.window import Window
+
+_LONGEST_WAIT_S = 1.0
+_FILE_WEIGHT_BYTES = 2048  # in the window, since tiny files cost the receiver time rather than room
+_OFFER_AHEAD_S = 1.0
+
+
+class Throttle(Protocol):
+    """The lane, as its streams see it. Calls are made under the cargo's lock."""
+
+    def rate(self) -> float: ...
+
+    def spend(self, size_bytes: int) -> float: ...
+
+    def pause_s(self) -> float: ...
+
+    def note_idle(self) -> None: ...
+
+    def should_close(self, *, idle: bool) -> bool: ...
+
+
+class _Job(NamedTuple):
+    number: int
+    claim: Claim
+    cuts: list[Cut]
+
+
+class Stream:
+    def __init__(self, cargo: Cargo, station: Station, hello: Hello, lane: Throttle) -> None:
+        self._cargo = cargo
+        self._station = station
+        self._hello = hello
+        self._lane = lane
+        self._window = Window(hello.destinations, time.monotonic())
+        self._numbers = itertools.count()
+        self._offered_last = False
+        self._open = True
+
+    def run(self) -> None:
+        """Returns when the lane has no more use for it."""
+        outlets = Outlets(self._station, self._hello, self._on_answer)
+        back_off = BackOff()
+        try:
+            while self._open:
+                try:
+                    if frame := self._next_frame():
+                        outlets.put(frame)
+                        back_off.reset()
+                except TransferError as error:
+                    self._suffer(error, back_off.next_s())
+                except sqlite3.Error as error:
+                    self._suffer(state_error(self._station.node, error), back_off.next_s())
+        finally:
+            outlets.close()
+            with self._cargo.changed:
+                self._open = False
+                self._cargo.end_trouble(self)
+                for name in self._hello.destinations:
+                    self._lose(name)
+                    self._cargo.end_trouble((self, name))
+                self._cargo.changed.notify_all()
+
+    def _suffer(self, error: TransferError, pause_s: float) -> None:
+        with self._cargo.changed:
+            if self._lane.should_close(idle=True):
+                self._open = False
+                return
+            if error.problem.permanent:
+                self._cargo.fail(error.problem)
+                return
+            self._cargo.begin_trouble(self, str(error))
+        time.sleep(pause_s)
+
+    def _next_frame(self) -> Frame | None:
+        with self._cargo.changed:
+            job = self._await_job()
+        if not isinstance(job, _Job):
+            return job
+        frame = None
+        try:
+            frame = self._prepare(job)
+        finally:
+            if frame is None:
+                self._give_back(job)
+        return frame
+
+    def _await_job(self) -> _Job | Frame | None:
+        cargo, backlog = self._cargo, self._cargo.backlog
+        while not cargo.failure:
+            listed_all = cargo.listing.complete  # read before the end, which may still be moving
+            backlog.extend(cargo.listing.end)
+            ready = [name for name in self._window.ready if name not in cargo.finished]
+            full = [name for name in ready if listed_all and backlog.holds_all(name)]
+            if names := [name for name in full if self._window.tell_to_finish(name)]:
+                return Frame(Finish(names, backlog.end), b"")
+            if self._lane.should_close(idle=self._window.idle):
+                break
+            rate = self._lane.rate()
+            lacking = backlog.lacking(ready) if rate else []
+            if not lacking:
+                self._lane.note_idle()
+            names, wait_s = self._window.with_room(lacking, rate, time.monotonic())
+            if names:
+                return self._claim(names, rate)
+            cargo.changed.wait(min(wait_s, _LONGEST_WAIT_S, math.inf if rate else self._lane.pause_s()))
+        self._open = False
+        return None
+
+    def _claim(self, names: list[str], rate: float) -> _Job:
+        backlog = self._cargo.backlog
+        # Offers take turns with data, so that one receiver's checking does not starve another.
+        claim = backlog.propose(names, 0 if self._offered_last else int(rate * _OFFER_AHEAD_S) + 1)
+        cuts, claim.end = cut(
+            self._cargo.listing, claim.start, claim.end, frame_bytes(rate), offer=claim.offer
+        )
+        backlog.take(claim)
+        self._offered_last = claim.offer
+        job = _Job(next(self._numbers), claim, cuts)
+        content_bytes = sum(part.size_bytes for part in cuts if part.item.entry.kind is Kind.FILE)
+        self._window.sending(job.number, claim, content_bytes + (len(cuts) - 1) * _FILE_WEIGHT_BYTES + 256)
+        return job
+
+    def _prepare(self, job: _Job) -> Frame | None:
+        """None if the plan has changed so much that the frame no longer suits it."""
+        cargo, claim = self._cargo, job.claim
+        pieces, payload = pack(cargo.tree, cargo.listing, job.cuts)
+        encoded = msgspec.msgpack.encode(pieces)
+        if claim.offer:
+            payload, cost_bytes = b"", len(encoded)
+        else:  # one header for each frame comes out of the headroom, like those of TCP and TLS
+            cost_bytes = len(payload) + len(encoded) - len(encoded) // len(pieces)
+        with cargo.changed:
+            cargo.end_trouble(self)
+            for piece in pieces:
+                if (
+                    piece.entry.kind is Kind.GONE
+                    and piece.offset + piece.size_bytes == piece.entry.size_bytes
+                ):
+                    name = cargo.tree.name_of(piece.entry.path)
+                    cargo.notice = f"{name}: changed while it was being sent, so it is sent again"
+            while True:
+                rate = self._lane.rate()
+                if not rate or len(payload) > 4 * frame_bytes(rate) or cargo.failure:
+                    return None
+                if not (wait_s := self._lane.spend(cost_bytes)):
+                    break
+                cargo.changed.wait(min(wait_s, _LONGEST_WAIT_S))
+        digest = blake3(encoded).digest()
+        return Frame(Parcel(job.number, claim.destinations, claim.offer, rate, encoded, digest), payload)
+
+    def _give_back(self, job: _Job) -> None:
+        with self._cargo.changed:
+            for name in job.claim.destinations:
+                if self._window.answered(name, job.number):
+                    self._cargo.backlog.give_back(job.claim, name)
+            self._cargo.changed.notify_all()
+
+    def _on_answer(self, answer: Answer) -> None:
+        cargo = self._cargo
+        with cargo.changed:
+            if not self._open:
+                return
+            if isinstance(answer, Ready):
+                self._greet(answer)
+            elif isinstance(answer, Receipt):
+                self._settle(answer)
+            elif isinstance(answer, Lost):
+                for name in answer.destinations:
+                    self._lose(name)
+                    if not answer.permanent and name not in cargo.finished:  # a failure is its own to report
+                        cargo.begin_trouble((self, name), answer.reason)
+            else:
+                cargo.finished.add(answer.destination)
+                self._window.finished(answer.destination)
+            cargo.changed.notify_all()
+
+    def _greet(self, ready: Ready) -> None:
+        if self._cargo.backlog.greet(ready):
+            self._cargo.finished.discard(ready.destination)
+        self._cargo.end_trouble((self, ready.destination))
+        self._window.greet(ready.destination)
+
+    def _settle(self, receipt: Receipt) -> None:
+        backlog = self._cargo.backlog
+        if claim := self._window.answered(receipt.destination, receipt.number):
+            if backlog.knows(receipt.destination, receipt.session):
+                backlog.settle(receipt, claim)
+            else:
+                # A greeting from before a restart overtook the right one, or this is such a straggler.
+                self._greet(Ready(receipt.destination, receipt.session, [], empty=False))
+
+    def _lose(self, name: str) -> None:
+        for claim in self._window.lose(name):
+            self._cargo.backlog.give_back(claim, name)
