@@ -10,11 +10,11 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import NameOID
 
-from haulplan.agent.addresses import split_address
 from haulplan.agent.channel import Channel, describe
 from haulplan.agent.disk import replace_file
 from haulplan.agent.problems import PeerError
 from haulplan.model.errors import HaulplanError, InputError
+from haulplan.protocol.addresses import split_address
 from haulplan.protocol.agents import Join, Joined, certificate_name
 from haulplan.protocol.tokens import fingerprint_of
 

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from haulplan.agent.addresses import join_address, own_host
 from haulplan.agent.clock import ServerClock
 from haulplan.agent.control import Control
 from haulplan.agent.costs import measure_costs
@@ -24,6 +23,7 @@ from haulplan.agent.threads import spawn
 from haulplan.client.transport import Transport
 from haulplan.client.trust import server_url
 from haulplan.model.errors import HaulplanError, InputError
+from haulplan.protocol.addresses import join_address, own_host
 from haulplan.protocol.tokens import Token
 
 log = logging.getLogger(__name__)

@@ -30,9 +30,9 @@ def agent(
     token_file: TokenFileOption = None,
 ) -> None:
     """Run a node's agent, which sends, relays and receives files as the server orders."""
-    from haulplan.agent.addresses import split_address
-    from haulplan.agent.logs import log_as_json
     from haulplan.agent.runtime import AgentOptions, run_agent
+    from haulplan.cli.logs import log_as_json
+    from haulplan.protocol.addresses import split_address
 
     options = AgentOptions(
         node=node,
