@@ -25,13 +25,13 @@ def acceptance(ledger: Ledger, booking: Booking, rough_finish_s: float | None = 
         ledger.capacity.flows(booking.future(now_s)),
         rough_finish_s if finish_s is None else finish_s,
         promised=booking.promised,
-        waiting=why_waiting(ledger, booking),
+        waiting=why_waiting(ledger, booking, now_s),
     )
 
 
-def why_waiting(ledger: Ledger, booking: Booking) -> str | None:
+def why_waiting(ledger: Ledger, booking: Booking, now_s: float) -> str | None:
     """None if it is being sent now, or needs nothing more."""
-    now_s, future = ledger.now_s, booking.future(ledger.now_s)
+    future = booking.future(now_s)
     if (
         future[0].start_s <= now_s + _AT_ONCE_S
         if future

@@ -36,7 +36,7 @@ class GreedyPolicy:
         now_s = self.ledger.now_s
         orders: list[Callable[[Booking], Any]] = [
             lambda booking: (booking.movable, booking.window(now_s)[1]),
-            lambda booking: -booking.request.profit / max(demand_bytes(booking, now_s), 1.0),
+            lambda booking: -profit_per_byte(booking, now_s),
             lambda booking: -booking.request.profit,
         ]
         best_profit, best_order = -1.0, orders[0]
@@ -124,6 +124,10 @@ class GreedyPolicy:
         if not choices:
             return refusals.no_route(self.ledger, booking)
         return refusals.no_room(self.ledger, booking, choices)
+
+
+def profit_per_byte(booking: Booking, now_s: float) -> float:
+    return booking.request.profit / max(demand_bytes(booking, now_s), 1.0)
 
 
 def demand_bytes(booking: Booking, now_s: float) -> float:

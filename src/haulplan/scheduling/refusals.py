@@ -85,7 +85,9 @@ def _shortage(ledger: Ledger, booking: Booking, lanes: Sequence[Lane]) -> tuple[
     if end_s + request.overhead_s <= start_s:
         return "the deadline has passed", None
     if end_s <= start_s:
-        return f"starting and verifying alone take {format_duration(request.overhead_s)}", None
+        end_s += request.overhead_s
+        if tightest(ledger, lanes[0], start_s, end_s)[0] >= size_bytes:
+            return f"starting and verifying alone take {format_duration(request.overhead_s)}", None
     size, span = format_size(round(size_bytes)), format_duration(end_s - start_s)
     left_bytes, resource = tightest(ledger, lanes[0], start_s, end_s)
     if request.max_bytes_per_s * (end_s - start_s) < min(size_bytes, left_bytes):

@@ -101,9 +101,9 @@ class Scheduler:
         booking = self._bookings.get(transfer_id)
         return self._ledger.capacity.flows(booking.future(self.now_s)) if booking else ()
 
-    def why_waiting(self, transfer_id: str) -> str | None:
+    def why_waiting(self, transfer_id: str, now_s: float) -> str | None:
         booking = self._bookings.get(transfer_id)
-        return answers.why_waiting(self._ledger, booking) if booking else None
+        return answers.why_waiting(self._ledger, booking, now_s) if booking else None
 
     def commitments(self) -> tuple[Commitment, ...]:
         in_order = sorted(self._bookings, key=lambda booking: booking.order)

@@ -9,13 +9,17 @@ from haulplan.model.plan import Refusal, RefusalCause
 from haulplan.model.request import Request
 from haulplan.model.settings import Settings
 from haulplan.scheduling.auto.contest import Warmth
-from haulplan.scheduling.auto.market import Market, profit_per_byte
+from haulplan.scheduling.auto.demand import Demand
+from haulplan.scheduling.auto.foreseen import Foreseen
+from haulplan.scheduling.auto.market import Market
 from haulplan.scheduling.auto.prices import Prices
 from haulplan.scheduling.auto.reshuffle import Reshuffle
 from haulplan.scheduling.auto.yielding import Yielding
 from haulplan.scheduling.booking import Booking
 from haulplan.scheduling.ledger import Ledger
-from haulplan.scheduling.policy import GreedyPolicy
+from haulplan.scheduling.policy import GreedyPolicy, profit_per_byte
+
+_NO_PRICES = Prices()
 
 # Budgets for one batch.
 _NEWCOMERS = 40  # in one programme
@@ -28,36 +32,36 @@ _PRICED_NODES = 6
 _RESCUE_NODES = 400
 
 _LOOK_AHEAD = 3 * _NEWCOMERS  # requests, when a long table is planned from start to end
-_TIDY_EVERY = 0.1  # leads
+
+# In leads.
+_TIDY_EVERY = 0.1
+_LULL = 0.3
 
 
 class AutoPolicy(GreedyPolicy):
     def __init__(self, ledger: Ledger, settings: Settings) -> None:
         super().__init__(ledger, settings)
-        self._market = Market(self)
+        self._demand = Demand(ledger)
+        self._foreseen = Foreseen(self)
         self._warmth = Warmth()
         self._tidied_s = -math.inf
 
     def admit(self, batch: Sequence[Booking], *, trial: bool) -> dict[str, Refusal]:
-        market = self._market
-        waiting, asking_profits = self._decide(self._by_worth(batch), trial)
+        refused = self._decide(self._by_worth(batch), trial)
         if not trial and self.settings.prices:
-            refused = {booking: market.refuse(booking, asking_profits.get(booking)) for booking in waiting}
             for booking in batch:
                 lacked_room = booking in refused and refused[booking].cause is RefusalCause.CAPACITY
-                market.demand.note(booking, self.lanes(booking), lacked_room=lacked_room)
+                self._demand.note(booking, self.lanes(booking), lacked_room=lacked_room)
                 if booking not in refused:
-                    market.foreseen.arrived(booking)
-            if not market.demand.learn():
-                return {booking.id: refusal for booking, refusal in refused.items()}
-            # An offer has to hold at the prices that the next request will meet.
-            waiting, asking_profits = self._decide(waiting, trial)
-        return {booking.id: market.refuse(booking, asking_profits.get(booking)) for booking in waiting}
+                    self._foreseen.arrived(booking)
+            if self._demand.learn():  # an offer has to hold at the prices that the next request will meet
+                refused = self._decide(list(refused), trial)
+        return {booking.id: refusal for booking, refusal in refused.items()}
 
     def rescue(self, bookings: Sequence[Booking]) -> None:
         super().rescue(bookings)
         if self.settings.reshuffle:
-            reshuffle = Reshuffle(self, Prices(), Warmth(), bookings)
+            reshuffle = Reshuffle(self, _NO_PRICES, Warmth(), bookings)
             for group in _groups(self._by_worth(self._unplaced(bookings))):
                 reshuffle.run(group, nodes=_RESCUE_NODES if len(bookings) <= _NEWCOMERS else _NODES)
             yielding = Yielding(self, _MOVES, lambda booking, pieces: True)
@@ -65,47 +69,66 @@ class AutoPolicy(GreedyPolicy):
                 if not self.place(booking):
                     yielding.place(booking)
 
+    def run_ahead(self, freed: Mapping[int, tuple[float, float]]) -> None:
+        """While requests keep coming at a price, the next programme puts the room to better use."""
+        prices = self._prices
+        if not prices.per_byte or self.ledger.now_s - self._tidied_s > _LULL * prices.lead_s:
+            super().run_ahead(freed)
+
     def expect(self, requests: Sequence[Request]) -> None:
-        self._market.foreseen.replace(requests)
+        self._foreseen.replace(requests)
 
     def learned(self) -> dict[str, Any]:
-        return self._market.demand.prices.to_json(self.ledger.topology)
+        return self._demand.prices.to_json(self.ledger.topology)
 
     def relearn(self, document: Mapping[str, Any]) -> None:
-        self._market.demand.adopt(Prices.from_json(document, self.ledger.topology, self.ledger.now_s))
+        self._demand.adopt(Prices.from_json(document, self.ledger.topology, self.ledger.now_s))
 
-    def _decide(self, batch: Sequence[Booking], trial: bool) -> tuple[list[Booking], dict[Booking, float]]:
-        """Returns those that are left out, and what some of them would have cost."""
-        waiting = self._place_quickly(batch)
-        if not self.settings.reshuffle or not batch:
-            return waiting, {}
-        reshuffle = Reshuffle(self, self._market.prices, self._warmth, batch)
-        if waiting and self._is_timetable(batch):
-            self._plan_through(batch)
-        elif not self._make_room(reshuffle, batch, waiting, trial):
-            return waiting, reshuffle.asking_profits
-        return self._place_quickly(self._unplaced(batch)), reshuffle.asking_profits
+    @property
+    def _prices(self) -> Prices:
+        """Those in force, which may be none."""
+        prices = self._demand.prices
+        return prices if self.settings.prices and prices.strength(self.ledger.now_s) else _NO_PRICES
 
-    def _place_quickly(self, bookings: Sequence[Booking]) -> list[Booking]:
-        market = self._market
-        return [booking for booking in bookings if not (market.bargain(booking) or market.buy(booking))]
+    def _open_market(self) -> Market:
+        return Market(self, self._prices, self._foreseen, self._warmth.edges_s)
+
+    def _decide(self, batch: Sequence[Booking], trial: bool) -> dict[Booking, Refusal]:
+        market = self._open_market()
+        waiting = [each for each in batch if not (market.bargain(each) or market.buy_cells(each))]
+        reshuffle = Reshuffle(self, self._prices, self._warmth, batch)
+        if batch and self.settings.reshuffle:
+            if waiting and self._is_timetable(batch):
+                self._plan_through(batch)
+                has_moved = True
+            else:
+                has_moved = self._make_room(market, reshuffle, batch, waiting, trial)
+            if has_moved:
+                market = self._open_market()
+                waiting = [each for each in self._unplaced(batch) if not market.bargain(each)]
+        waiting = [each for each in waiting if not market.buy(each)]
+        return {each: market.refuse(each, reshuffle.asking_profits.get(each)) for each in waiting}
 
     def _make_room(
-        self, reshuffle: Reshuffle, batch: Sequence[Booking], waiting: list[Booking], trial: bool
+        self,
+        market: Market,
+        reshuffle: Reshuffle,
+        batch: Sequence[Booking],
+        waiting: list[Booking],
+        trial: bool,
     ) -> bool:
-        """Says whether anything has moved."""
-        market, now_s = self._market, self.ledger.now_s
-        prices = market.prices
+        """Says whether the ledger or the cells have changed."""
+        prices, now_s = self._prices, self.ledger.now_s
         # Plans leave room for demand to come. As its time draws near, what has not come is put to use.
         tidy_up = bool(prices.per_byte) and now_s - self._tidied_s >= _TIDY_EVERY * prices.lead_s
         waiting = [booking for booking in waiting if not market.is_hopeless(booking)]
         if not waiting and not tidy_up:
             return False
-        if not prices.per_byte and self._all_yield(waiting):
+        if not prices.per_byte and self._all_yield(market, waiting):
             return True
         transfers = [booking for booking in waiting if not booking.is_reservation]
         for group in _groups(transfers or (batch[:1] if tidy_up else ())):
-            rivals = (market.foreseen.rivals(each, each.window(now_s)[1]) for each in group)
+            rivals = (self._foreseen.rivals(each, each.window(now_s)[1]) for each in group)
             foreseen = list(dict.fromkeys(rival for each in rivals for rival in each))[:_NEWCOMERS]
             reshuffle.run(
                 group, foreseen, nodes=_PRICED_NODES if prices.per_byte else _NODES, tidy_up=tidy_up
@@ -115,13 +138,14 @@ class AutoPolicy(GreedyPolicy):
             if tidy_up or reshuffle.booked:
                 self._tidied_s = now_s
         yielding = Yielding(self, _PRICED_MOVES if prices.per_byte else _MOVES, market.affords)
-        left = [each for each in self._unplaced(waiting) if each.is_reservation or not reshuffle.complete]
-        placed = [booking for booking in left if yielding.place(booking)]
-        return bool(placed or reshuffle.booked)
+        for booking in self._unplaced(waiting):
+            if booking.is_reservation or not reshuffle.complete:
+                yielding.place(booking)
+        return True
 
-    def _all_yield(self, waiting: Sequence[Booking]) -> bool:
+    def _all_yield(self, market: Market, waiting: Sequence[Booking]) -> bool:
         """If there is room for all without a solver, there is nothing to choose."""
-        yielding = Yielding(self, _MOVES, self._market.affords)
+        yielding = Yielding(self, _MOVES, market.affords)
         with self.ledger.trial() as attempt:
             if all(map(yielding.place, waiting)):
                 attempt.keep()
@@ -143,7 +167,7 @@ class AutoPolicy(GreedyPolicy):
         )
         for booking in transfers:
             ledger.place(booking, ())
-        reshuffle = Reshuffle(self, Prices(), Warmth(), ())
+        reshuffle = Reshuffle(self, _NO_PRICES, Warmth(), ())
         for first in range(0, len(transfers), _NEWCOMERS):
             group = transfers[first : first + _NEWCOMERS]
             following = transfers[first + _NEWCOMERS : first + _NEWCOMERS + _LOOK_AHEAD]

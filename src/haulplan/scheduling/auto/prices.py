@@ -7,7 +7,6 @@ is still unknown. The present has none: what is not used now is lost.
 """
 
 import math
-from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -67,16 +66,18 @@ class Prices:
         )
         return np.outer(table[:, 0] * shares * self.strength(now_s), np.diff(BAND_EDGES)), table[:, 1:]
 
-    def kept_free(self, now_s: float, resource: int, band: int, at_s: float) -> tuple[float, float]:
-        """The rate that the bands dearer than `band` take at this instant, and until when."""
+    def width_share(self, now_s: float, at_s: float) -> float:
+        """How much of their full width the bands have at this time."""
+        if at_s >= self.free_from_s:
+            return 0.0
+        return self.strength(now_s) * float(np.interp((at_s - now_s) / self.lead_s, AHEAD, self.unknown))
+
+    def full_width(self, resource: int, band: int) -> float:
+        """The rate of the bands that are dearer than `band`, leaving out those without a price."""
         prices = self.per_byte.get(resource)
-        if not prices or not band or at_s >= self.free_from_s:
-            return 0.0, math.inf
-        knots_s = [now_s + leads * self.lead_s for leads in AHEAD[::2]]
-        following = bisect_right(knots_s, at_s)
-        width = BAND_EDGES[min(band, len(prices) - prices.count(0.0))] * self.bytes_per_s[resource]
-        until_s = knots_s[following] if following < len(knots_s) else math.inf
-        return width * self.unknown[2 * following - 2] * self.strength(now_s), min(until_s, self.free_from_s)
+        if not prices:
+            return 0.0
+        return BAND_EDGES[min(band, len(prices) - prices.count(0.0))] * self.bytes_per_s[resource]
 
     def costs(self, ledger: Ledger, pieces: Iterable[Piece]) -> dict[int, float]:
         """The profit that booking these pieces would take from future demand, on each resource."""

@@ -11,6 +11,7 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 
+_STATUSES = np.array([highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kBasic], dtype=object)
 _LP_OPTIONS = {
     "output_flag": False,
     "presolve": "off",  # costs more than it saves at this size
@@ -60,6 +61,8 @@ class Solver:
     def start_from(self, basic_rows: Flags, basic_columns: Flags) -> None:
         """A guess at the basis. HiGHS completes or trims it."""
         basis = highspy.HighsBasis()
+        basis.row_status = _STATUSES[basic_rows.astype(np.int8)].tolist()
+        basis.col_status = _STATUSES[basic_columns.astype(np.int8)].tolist()
         basis.alien = True
         self._highs.setBasis(basis)
 
