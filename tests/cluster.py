@@ -29,7 +29,7 @@ class Cluster(LocalCluster):
 
     def write(self, node, path, size_bytes):
         """Puts a file of seeded noise under a node's root, and returns its content."""
-        content = random.Random(f"{node}:{path}").randbytes(size_bytes)
+        content = random.Random(os.fsencode(f"{node}:{path}")).randbytes(size_bytes)
         file = self.root(node) / path
         file.parent.mkdir(parents=True, exist_ok=True)
         file.write_bytes(content)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -41,6 +41,12 @@ def connect(server: str | None, token_file: Path | None) -> "Client":
     from haulplan.client import Client
 
     return Client(*credentials(server, token_file))
+
+
+def ask(server: str | None, token_file: Path | None, method: str, path: str, **options: Any) -> Any:
+    """One call to the API."""
+    with connect(server, token_file) as client:
+        return client.transport.request(method, path, **options)
 
 
 def _read_token(path: Path) -> str:

@@ -50,6 +50,10 @@ def parse_yaml(text: str) -> Any:
         raise InputError(f"not YAML: {str(error).splitlines()[0]}") from None
 
 
+def yaml_text(document: Any) -> str:
+    return yaml.safe_dump(document, sort_keys=False, allow_unicode=True, default_flow_style=None, width=200)
+
+
 def parse_xml(text: str) -> Element:
     """Tags lose their namespaces."""
     try:

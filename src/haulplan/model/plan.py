@@ -1,6 +1,7 @@
 """What the scheduler decides."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from typing import Any, NamedTuple
 
@@ -46,6 +47,12 @@ class Flow:
             "end": self.end_s,
             "bytes_per_s": self.bytes_per_s,
         }
+
+
+def flows_before(flows: Iterable[Flow], at_s: float) -> list[Flow]:
+    return [
+        flow if flow.end_s <= at_s else replace(flow, end_s=at_s) for flow in flows if flow.start_s < at_s
+    ]
 
 
 class RefusalCause(StrEnum):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
 from haulplan.model.errors import InputError
@@ -71,8 +71,7 @@ def make_request(
 ) -> Request:
     """Fills in the defaults, and names the field if the combination means nothing.
 
-    A rate and a duration with no deadline start at once. A whole route's default profit is its
-    length in seconds, as if it carried 1 GB/s.
+    A rate and a duration with no deadline start at once.
     """
     for field, value, limit in (
         ("size", size_bytes, LARGEST_BYTES),
@@ -94,11 +93,9 @@ def make_request(
             raise InputError("size: give a size, or a bandwidth to hold")
         if duration_s is not None:
             raise InputError("duration: it goes with a bandwidth; for a size, give a deadline")
-        volume_bytes = float(size_bytes)
     else:
-        deadline_s, held_s = _check_hold(bytes_per_s, start_s, deadline_s, duration_s)
-        volume_bytes = size_bytes or (BYTES_PER_GB if bytes_per_s == math.inf else bytes_per_s) * held_s
-    return Request(
+        deadline_s = _check_hold(bytes_per_s, start_s, deadline_s, duration_s)
+    request = Request(
         id=id,
         sources=tuple(dict.fromkeys(sources)),
         destinations=tuple(dict.fromkeys(destinations)),
@@ -108,10 +105,19 @@ def make_request(
         size_bytes=size_bytes,
         bytes_per_s=bytes_per_s,
         duration_s=duration_s,
-        profit=volume_bytes / BYTES_PER_GB if profit is None else profit,
+        profit=profit or 0.0,
         max_delay_s=max_delay_s,
         tenant=tenant or DEFAULT_TENANT,
     )
+    return replace(request, profit=default_profit(request)) if profit is None else request
+
+
+def default_profit(request: Request) -> float:
+    """The size, or rate times duration, in GB. A whole route counts as 1 GB/s."""
+    if request.size_bytes or request.bytes_per_s is None or request.deadline_s is None:
+        return (request.size_bytes or 0) / BYTES_PER_GB
+    held_s = request.duration_s or request.deadline_s - request.start_s
+    return held_s if request.bytes_per_s == math.inf else held_s * request.bytes_per_s / BYTES_PER_GB
 
 
 def check_nodes(request: Request, network: Network) -> None:
@@ -147,15 +153,15 @@ def _check_ends(sources: Sequence[str], destinations: Sequence[str]) -> None:
 
 def _check_hold(
     bytes_per_s: float, start_s: float, deadline_s: float | None, duration_s: float | None
-) -> tuple[float, float]:
-    """The deadline, and for how long the rate is held."""
+) -> float:
+    """Returns the deadline."""
     if bytes_per_s == 0 or duration_s == 0:
         raise InputError(f"{'duration' if bytes_per_s else 'bandwidth'}: must be more than 0")
     if deadline_s is None:
         if duration_s is None:
             raise InputError("deadline: a bandwidth needs a deadline or a duration")
-        return start_s + duration_s, duration_s
+        return start_s + duration_s
     window_s = deadline_s - start_s
     if duration_s is not None and duration_s > window_s + 1e-6:
         raise InputError(f"duration: it is longer than the window of {format_duration(window_s)}")
-    return deadline_s, window_s if duration_s is None else duration_s
+    return deadline_s

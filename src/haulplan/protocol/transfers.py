@@ -103,3 +103,15 @@ class Transfer(BaseModel):
 class TransferPage(BaseModel):
     transfers: list[Transfer]
     next: str | None = Field(default=None, description="Pass as `after` to get the next page.")
+
+
+class BulkSubmission(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    transfers: list[Submission] = Field(min_length=1, max_length=10_000)
+
+
+class DeadlineChange(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+    deadline: float | str

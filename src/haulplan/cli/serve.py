@@ -1,0 +1,54 @@
+"""`serve`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from haulplan.cli.logs import log_as_json
+from haulplan.cli.output import parse_flag, warn
+from haulplan.cli.reading_flags import DefaultCapacity, NetworkArgument, load_network
+from haulplan.cli.scheduler_flags import with_scheduler_flags
+from haulplan.model.settings import Settings
+from haulplan.protocol.addresses import split_address
+
+
+@with_scheduler_flags()
+def serve(
+    network: NetworkArgument,
+    state: Annotated[Path, typer.Option(metavar="DIR", help="For the database and `admin.token`.")],
+    settings: Settings,
+    listen: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help="HTTP on loopback, TLS elsewhere.")
+    ] = "127.0.0.1:8470",
+    db: Annotated[
+        str | None,
+        typer.Option(metavar="URL", envvar="HAULPLAN_DB", help="`postgresql://…`, in place of SQLite."),
+    ] = None,
+    advertise: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Where other servers reach this one.")
+    ] = None,
+    default_capacity: DefaultCapacity = None,
+) -> None:
+    """Run the scheduler, its API and its dashboard."""
+    from haulplan.scheduling.routing import routing_warnings
+    from haulplan.server import serving
+
+    host, port = parse_flag("--listen", split_address, listen)
+    if advertise is not None:
+        parse_flag("--advertise", split_address, advertise)
+    loaded = load_network(network, default_capacity)
+    for warning in routing_warnings(loaded):
+        warn(warning)
+    log_as_json()
+    serving.serve(
+        serving.ServerOptions(
+            network=loaded,
+            settings=settings,
+            folder=state,
+            host=host,
+            port=port,
+            database=db,
+            advertise=advertise,
+        )
+    )

@@ -1,0 +1,60 @@
+"""A record as the JSON text that is stored.
+
+Its keys are the names of the fields, and a field that is absent takes its default. So a new field
+needs a default, and a renamed one a migration.
+"""
+
+import json
+from dataclasses import fields, is_dataclass
+from functools import cache
+from typing import Any
+
+from haulplan.dispatch.job import Job
+from haulplan.dispatch.record import Arrival, Record
+from haulplan.model.lifecycle import State
+from haulplan.model.network import Arc
+from haulplan.model.plan import Flow, Hop, Offer, Route
+from haulplan.model.request import Request
+from haulplan.protocol.agents import CopyOptions
+
+
+def to_text(record: Record) -> str:
+    return json.dumps(record, default=_plain, separators=(",", ":"), check_circular=False)
+
+
+def from_text(text: str) -> Record:
+    stored = json.loads(text)
+    request, job, offer = stored["request"], stored["job"], stored["offer"]
+    if job:
+        disks = {node: tuple(claim) for node, claim in job["disks"].items()}
+        job = Job(**job | {"options": CopyOptions(**job["options"]), "disks": disks})
+    if offer:
+        offer = Offer(**offer | {"free_window_s": offer["free_window_s"] and tuple(offer["free_window_s"])})
+    parts = {
+        "request": Request(**request | {ends: tuple(request[ends]) for ends in ("sources", "destinations")}),
+        "job": job,
+        "offer": offer,
+        "state": State(stored["state"]),
+        "flows": tuple(map(_flow, stored["flows"])),
+        "past_flows": tuple(map(_flow, stored["past_flows"])),
+        "arrivals": {node: Arrival(**arrival) for node, arrival in stored["arrivals"].items()},
+    }
+    return Record(**stored | parts)
+
+
+def _plain(value: Any) -> Any:
+    if is_dataclass(value):
+        return {name: getattr(value, name) for name in _stored_fields(value.__class__)}
+    return value.model_dump(exclude_defaults=True)
+
+
+@cache
+def _stored_fields(kind: Any) -> list[str]:
+    return [each.name for each in fields(kind) if each.name != "problems"]
+
+
+def _flow(stored: dict[str, Any]) -> Flow:
+    route = stored["route"]
+    hops, arcs = tuple(Hop(*hop) for hop in route["hops"]), tuple(Arc(*arc) for arc in route["arcs"])
+    whole = Route(route["source"], tuple(route["destinations"]), hops, arcs)
+    return Flow(whole, stored["start_s"], stored["end_s"], stored["bytes_per_s"])

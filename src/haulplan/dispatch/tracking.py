@@ -1,0 +1,69 @@
+"""Compares what agents report with the plan, and says when the scheduler must hear of it.
+
+Reports trail the bytes, and agents make up a small lag from the headroom by themselves. Passing
+every report on would only make plans jitter.
+"""
+
+from dataclasses import dataclass
+
+from haulplan.dispatch.record import Record
+
+_REPORT_LAG_S = 1.5
+_SELF_MENDED_SHARE = 0.02  # of what is left to send
+_AFTER_THE_END_S = 0.25
+_FIRST_PAUSE_S = 0.5
+_LONGEST_PAUSE_S = 30.0
+_RATE_SPAN_S = 1.0
+_STALE_RATE_S = 3.0
+
+
+@dataclass(slots=True)
+class Tracker:
+    quiet_until_s: float = 0.0
+    _pause_s: float = _FIRST_PAUSE_S
+    _told_bytes: int = -1
+    _measured: tuple[float, int] | None = None  # when, and the bytes moved by then
+    _bytes_per_s: float = 0.0
+
+    def measure(self, record: Record, now_s: float) -> None:
+        moved = min(each.received_bytes - each.skipped_bytes for each in record.arrivals.values())
+        if self._measured is None or now_s - self._measured[0] >= _RATE_SPAN_S:
+            if self._measured is not None:
+                self._bytes_per_s = max(moved - self._measured[1], 0) / (now_s - self._measured[0])
+            self._measured = now_s, moved
+        if self._pause_s > _FIRST_PAUSE_S and max(record.remaining_bytes().values()) != self._told_bytes:
+            self._pause_s, self.quiet_until_s = _FIRST_PAUSE_S, now_s
+
+    def bytes_per_s(self, now_s: float) -> float:
+        return self._bytes_per_s if self._measured and now_s - self._measured[0] < _STALE_RATE_S else 0.0
+
+    def has_strayed(self, record: Record, now_s: float) -> bool:
+        """A transfer that stands still is brought up less and less often."""
+        if now_s < self.quiet_until_s or record.request.bytes_per_s is not None:
+            return False
+        remaining = max(record.remaining_bytes().values())
+        if not _differs(record, remaining, now_s):
+            return False
+        is_stuck = remaining == self._told_bytes
+        self._pause_s = min(2 * self._pause_s, _LONGEST_PAUSE_S) if is_stuck else _FIRST_PAUSE_S
+        self._told_bytes, self.quiet_until_s = remaining, now_s + self._pause_s
+        return True
+
+
+def _differs(record: Record, remaining_bytes: int, now_s: float) -> bool:
+    if not record.flows or record.flows[0].start_s > now_s:
+        # It may have stopped short when its last plan was replaced, and the new one not make up for it.
+        return (
+            record.expected_finish_s is not None and remaining_bytes > 1.02 * record.planned_bytes(now_s) + 1
+        )
+    if now_s > max(flow.end_s for flow in record.flows) + _AFTER_THE_END_S:
+        return True
+    if record.expected_finish_s is None:
+        return False  # the plan covers only a part of what is left
+    planned = record.planned_bytes(now_s)
+    if remaining_bytes < planned * (1 - _SELF_MENDED_SHARE):
+        return True
+    recent = (each for each in (*record.past_flows, *record.flows) if each.start_s < now_s)
+    since_s = now_s - _REPORT_LAG_S
+    unreported = sum(max(min(f.end_s, now_s) - max(f.start_s, since_s), 0.0) * f.bytes_per_s for f in recent)
+    return remaining_bytes > planned * (1 + _SELF_MENDED_SHARE) + unreported + 1

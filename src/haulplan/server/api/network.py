@@ -1,0 +1,145 @@
+"""The routes for looking at the network and changing it while the service runs."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+from fastapi import APIRouter
+
+from haulplan.formats import network_from_document, network_to_document
+from haulplan.formats.text import naming
+from haulplan.model.calendar import CalendarRule, OneOffLimit
+from haulplan.model.errors import InputError
+from haulplan.model.network import Link, Network
+from haulplan.model.suggestions import did_you_mean
+from haulplan.model.units import parse_rate
+from haulplan.protocol.admin import Drain, Impact, Maintenance, NetworkChange, NodeStatus, RiskedPromise
+from haulplan.scheduling import events
+from haulplan.scheduling.routing import routing_warnings
+from haulplan.server.api.callers import ByAdmin, ByReader, Call
+from haulplan.server.drafts import time_field
+from haulplan.server.errors import Rejection
+
+router = APIRouter(prefix="/v1", tags=["network"])
+
+
+@router.get("/nodes")
+async def nodes(call: ByReader) -> dict[str, list[NodeStatus]]:
+    service, found = call.service, []
+    for name, node in service.scheduler.network.nodes.items():
+        agent = service.fleet.agents[name]
+        found.append(
+            NodeStatus(
+                name=name,
+                router=node.router,
+                up=agent.is_up and agent.instance is not None,
+                drained=name in service.drained,
+                address=agent.address,
+                seen=agent.seen_s,
+                free_bytes=agent.free_bytes,
+            )
+        )
+    return {"nodes": found}
+
+
+@router.get("/network")
+async def network(call: ByReader) -> dict[str, Any]:
+    """As in the network file, with every change made since."""
+    return network_to_document(call.service.scheduler.network)
+
+
+@router.put("/network")
+async def replace_network(body: NetworkChange, call: ByAdmin) -> Impact:
+    changed = network_from_document(body.network)
+    impact = await _change(
+        call, changed, body.preview, f"{len(changed.nodes)} nodes, {len(changed.links)} links"
+    )
+    impact.warnings = routing_warnings(changed)
+    return impact
+
+
+@router.post("/maintenance")
+async def add_maintenance(body: Maintenance, call: ByAdmin) -> Impact:
+    """Adds a one-off window to a link's calendar."""
+    link, now_s = link_named(call, body.link), call.service.now_s()
+    start_s, end_s = time_field("start", body.start, now_s) or 0.0, time_field("end", body.end, now_s) or 0.0
+    if end_s <= max(start_s, now_s):
+        raise InputError("end: it must be after the start, and in the future")
+    with naming("capacity"):
+        bytes_per_s = parse_rate(body.capacity) if isinstance(body.capacity, str) else body.capacity
+        if not 0 <= bytes_per_s <= link.bytes_per_s:
+            raise InputError("it must lie between 0 and the link's own")
+    current = [rule for rule in link.calendar if not isinstance(rule, OneOffLimit) or rule.end_s > now_s]
+    changed = _with_calendar(call, link, [*current, OneOffLimit(start_s, end_s, bytes_per_s)])
+    return await _change(call, changed, body.preview, f"maintenance on {link.id}")
+
+
+@router.delete("/maintenance")
+async def clear_maintenance(link: str, call: ByAdmin) -> Impact:
+    """Removes a link's one-off windows."""
+    found = link_named(call, link)
+    changed = _with_calendar(
+        call, found, (rule for rule in found.calendar if not isinstance(rule, OneOffLimit))
+    )
+    return await _change(call, changed, False, f"no maintenance on {found.id}")
+
+
+@router.post("/drain")
+async def drain(body: Drain, call: ByAdmin) -> Impact:
+    """A drained node relays nothing and takes no new transfers. Those that it has go on."""
+    service, known = call.service, call.service.scheduler.network.nodes
+    if body.node not in known or known[body.node].router:
+        raise InputError(f"node: {body.node[:80]!r} is no node with an agent{did_you_mean(body.node, known)}")
+    drained = service.drained | {body.node} if body.drained else service.drained - {body.node}
+    event = events.NodesUnavailable(service.now_s(), service.unavailable(drained))
+    if body.preview:
+        return _impact(call, service.scheduler.preview(event), applied=False)
+    service.drained = drained
+    service.journal.put("drained", sorted(drained))
+    impact = _impact(call, service.tell(event), applied=True)
+    service.note_availability(now=True)
+    await call.commit("drain" if body.drained else "undrain", body.node)
+    return impact
+
+
+def link_named(call: Call, link_id: str) -> Link:
+    links = call.service.scheduler.network.links_by_id
+    if link_id not in links:
+        raise Rejection(422, f"link: the network has no link {link_id[:80]!r}{did_you_mean(link_id, links)}")
+    return links[link_id]
+
+
+def _with_calendar(call: Call, link: Link, rules: Iterable[CalendarRule]) -> Network:
+    now, changed = call.service.scheduler.network, replace(link, calendar=tuple(rules))
+    links = tuple(changed if each is link else each for each in now.links)
+    return network_from_document(
+        network_to_document(replace(now, links=links))
+    )  # it must read back at a restart
+
+
+async def _change(call: Call, changed: Network, preview: bool, detail: str) -> Impact:
+    service = call.service
+    if preview:
+        return _impact(
+            call, service.scheduler.preview(events.NetworkChanged(service.now_s(), changed)), applied=False
+        )
+    impact = _impact(call, service.change_network(changed), applied=True)
+    await call.commit("change network", detail)
+    return impact
+
+
+def _impact(call: Call, outcomes: Iterable[events.Outcome], *, applied: bool) -> Impact:
+    risked = []
+    for each in outcomes:
+        if isinstance(each, events.PromiseAtRisk):
+            request = call.service.live.records[each.transfer_id].request
+            risked.append(
+                RiskedPromise(
+                    id=request.id,
+                    tenant=request.tenant,
+                    deadline=request.deadline_s,
+                    expected_finish=each.expected_finish_s,
+                    why=each.why,
+                )
+            )
+    return Impact(applied=applied, at_risk=risked)

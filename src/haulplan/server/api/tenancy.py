@@ -1,0 +1,109 @@
+"""The routes for tokens, tenants and the audit trail."""
+
+import asyncio
+from typing import Annotated
+
+from fastapi import APIRouter, Query
+
+from haulplan.formats.fields import parse_name
+from haulplan.formats.text import naming
+from haulplan.model.errors import InputError
+from haulplan.model.suggestions import did_you_mean
+from haulplan.protocol.admin import AuditEntry, AuditPage, NewToken, Role, Tenant, TokenInfo, TokenWish
+from haulplan.scheduling import events
+from haulplan.server.access import mint
+from haulplan.server.api.callers import ByAdmin, ByReader, Call
+from haulplan.server.api.transfers import Sequence
+from haulplan.server.drafts import time_field
+from haulplan.server.errors import Rejection
+from haulplan.server.places import Place
+from haulplan.store.rows import TokenRow
+
+router = APIRouter(prefix="/v1", tags=["access"])
+
+
+@router.get("/me")
+async def me(call: ByReader) -> TokenInfo:
+    return _info(call.caller.token)
+
+
+@router.post("/tokens")
+async def create_token(body: TokenWish, call: ByAdmin) -> NewToken:
+    service, now_s = call.service, call.service.now_s()
+    role = body.role or (Role.AGENT if body.user is None else Role.USER)
+    if (body.node is None) == (body.user is None) or (role is Role.AGENT) != (body.user is None):
+        raise InputError("name either a node, whose role is agent, or a user")
+    with naming("user" if body.node is None else "node"):
+        name = parse_name(body.node or body.user or "")
+        if body.node is not None:
+            _check_node(call, name)
+    with naming("tenant"):
+        tenant = (name if role is Role.USER else None) if body.tenant is None else parse_name(body.tenant)
+    expires_s = time_field("expires", body.expires, now_s)
+    if expires_s is not None and expires_s <= now_s:
+        raise InputError("expires: that time has passed")
+    text, token = mint(service.authority.fingerprint, role, name, tenant, expires_s)
+    service.access.put(token)
+    await call.commit("create token", f"{token.id}: {role} {name}")
+    return NewToken(token=text, **_info(token).model_dump())
+
+
+@router.get("/tokens")
+async def list_tokens(call: ByAdmin) -> dict[str, list[TokenInfo]]:
+    return {"tokens": [_info(token) for token in await call.service.access.tokens()]}
+
+
+@router.delete("/tokens/{token_id}")
+async def revoke_token(token_id: str, call: ByAdmin) -> TokenInfo:
+    token = next((each for each in await call.service.access.tokens() if each.id == token_id), None)
+    if token is None:
+        raise Rejection(404, f"there is no token {token_id[:80]!r}")
+    token = token._replace(revoked_s=token.revoked_s or call.service.now_s())
+    call.service.access.put(token)
+    await call.commit("revoke token", f"{token.id}: {token.role} {token.name}")
+    return _info(token)
+
+
+@router.get("/tenants")
+async def list_tenants(call: ByAdmin) -> dict[str, dict[str, Tenant]]:
+    """Those that have been set up. Any other has the defaults."""
+    return {"tenants": call.service.tenants.rules}
+
+
+@router.put("/tenants/{name}")
+async def set_tenant(name: str, body: Tenant, call: ByAdmin) -> Tenant:
+    service = call.service
+    with naming("grants"):
+        for grant in body.grants or ():
+            if not grant.isprintable():
+                raise InputError(f"{grant[:80]!r} holds characters that cannot be printed")
+            _check_node(call, Place.parse(grant).node)
+    service.tenants.rules[parse_name(name)] = body
+    service.journal.put("tenants", service.tenants.document())
+    service.tell(events.SharesChanged(service.now_s(), service.tenants.weights()))
+    await call.commit("set tenant", f"{name}: {body.model_dump_json()}")
+    return body
+
+
+@router.get("/audit")
+async def audit(
+    call: ByAdmin, limit: Annotated[int, Query(ge=1, le=1000)] = 100, after: Sequence = None
+) -> AuditPage:
+    """Who changed what, newest first."""
+    await call.service.journal.catch_up()
+    rows = await asyncio.to_thread(call.service.store.audit, after, limit + 1)
+    entries = [AuditEntry(at=row.at_s, **row._asdict()) for row in rows[:limit]]
+    return AuditPage(entries=entries, next=entries[-1].sequence if len(rows) > limit else None)
+
+
+def _check_node(call: Call, name: str) -> None:
+    nodes = call.service.scheduler.network.nodes
+    if name not in nodes:
+        raise InputError(f"the network has no node {name[:80]!r}{did_you_mean(name, nodes)}")
+    if nodes[name].router:
+        raise InputError(f"{name!r} is a router, which has no agent")
+
+
+def _info(token: TokenRow) -> TokenInfo:
+    times = {"created": token.created_s, "expires": token.expires_s, "revoked": token.revoked_s}
+    return TokenInfo.model_validate(token._asdict() | times)

@@ -1,0 +1,180 @@
+"""The routes for asking, following and cancelling."""
+
+import asyncio
+import io
+import json
+from collections.abc import AsyncIterator
+from dataclasses import replace
+from typing import Annotated
+
+from fastapi import APIRouter, Header, Query, Response
+from fastapi.responses import StreamingResponse
+
+from haulplan.dispatch.record import Record
+from haulplan.dispatch.record_text import from_text
+from haulplan.formats.requests import write_requests
+from haulplan.model.errors import HaulplanError, InputError
+from haulplan.model.lifecycle import State
+from haulplan.protocol.transfers import BulkSubmission, DeadlineChange, Submission, Transfer, TransferPage
+from haulplan.scheduling import events
+from haulplan.server import wording
+from haulplan.server.api.answers import Json
+from haulplan.server.api.callers import ByAdmin, ByReader, ByUser, Call
+from haulplan.server.drafts import time_field
+from haulplan.server.errors import Rejection
+from haulplan.server.views import story_view, transfer_view
+
+router = APIRouter(prefix="/v1", tags=["transfers"])
+
+Key = Annotated[
+    str | None,
+    Header(alias="Idempotency-Key", max_length=200, description="A repeat gives the same transfer."),
+]
+Sequence = Annotated[int | None, Query(ge=0, lt=2**62)]
+
+_STORY_ENTRIES = 200
+_POLL_S = 0.1
+_POLLS_BETWEEN_COMMENTS = 150
+
+
+@router.post("/transfers", response_model=Transfer)
+async def submit(body: Submission, call: ByUser, key: Key = None) -> Json:
+    """Answers with a promise or a refusal, once that is on disk."""
+    (record,) = await call.service.intake.submit(call.caller, [body], key)
+    return Json(transfer_view(record, call.service))
+
+
+@router.post("/transfers/bulk", response_model=TransferPage)
+async def submit_many(body: BulkSubmission, call: ByUser, key: Key = None) -> Json:
+    """Decides them together. One that is malformed stops all."""
+    records = await call.service.intake.submit(call.caller, body.transfers, key)
+    return Json({"transfers": [transfer_view(record, call.service) for record in records], "next": None})
+
+
+@router.post("/quotes", response_model=Transfer)
+async def quote(body: Submission, call: ByUser, key: Key = None) -> Json:
+    """The answer that a submission would get now. Nothing is booked."""
+    return Json(transfer_view(await call.service.intake.quote(call.caller, body, key), call.service))
+
+
+@router.get("/transfers", response_model=TransferPage)
+async def list_transfers(
+    call: ByReader,
+    state: Annotated[list[State] | None, Query()] = None,
+    tenant: str | None = None,
+    limit: Annotated[int, Query(ge=1, le=1000)] = 100,
+    after: Sequence = None,
+) -> Json:
+    """Newest first."""
+    service, own = call.service, call.caller.only_tenant
+    if own is not None and tenant not in (None, own):
+        raise Rejection(403, f"this token sees only the tenant {own}")
+    if not (tenant or "").isprintable():
+        raise InputError("tenant: no name holds such characters")
+    await service.journal.catch_up()
+    states = [each.value for each in state or ()]
+    rows = await asyncio.to_thread(
+        service.store.transfers, states=states, tenant=own or tenant, before=after, limit=limit + 1
+    )
+    views = [transfer_view(service.in_memory(row.id) or from_text(row.body), service) for row in rows[:limit]]
+    return Json({"transfers": views, "next": str(rows[limit - 1].number) if len(rows) > limit else None})
+
+
+@router.get("/transfers/{transfer_id}", response_model=Transfer)
+async def show(transfer_id: str, call: ByReader) -> Json:
+    """With its story."""
+    view = transfer_view(await _visible(call, transfer_id), call.service)
+    await call.service.journal.catch_up()
+    story = await asyncio.to_thread(call.service.store.story, transfer_id, _STORY_ENTRIES)
+    return Json(view | {"story": list(map(story_view, story))})
+
+
+@router.post("/transfers/{transfer_id}/cancel", response_model=Transfer)
+async def cancel(transfer_id: str, call: ByUser) -> Json:
+    """Cancelling twice is no error."""
+    record = await _visible(call, transfer_id)
+    if record.state is not State.CANCELLED:
+        _check_live(record)
+        call.service.live.end(record, State.CANCELLED, f"cancelled by {call.caller.token.name}")
+    await call.commit("cancel", record.id)
+    return Json(transfer_view(record, call.service))
+
+
+@router.put("/transfers/{transfer_id}/deadline", response_model=Transfer)
+async def change_deadline(transfer_id: str, body: DeadlineChange, call: ByUser) -> Json:
+    """All or nothing. If it does not fit, the answer is 409 with the member `offer`."""
+    service, record = call.service, await _visible(call, transfer_id)
+    _check_live(record)
+    now_s = service.now_s()
+    deadline_s = time_field("deadline", body.deadline, now_s) or 0.0
+    if deadline_s <= max(now_s, record.request.start_s):
+        raise InputError("deadline: it must be after the start, and in the future")
+    outcomes = service.tell(events.ChangeDeadline(now_s, record.id, deadline_s))
+    if refusal := next(each.refusal for each in outcomes if isinstance(each, events.DeadlineAnswered)):
+        offer = wording.for_a_person(refusal.offer, now_s)
+        raise Rejection(409, refusal.reason, offer=offer and offer.to_json())
+    record.request, record.promised = replace(record.request, deadline_s=deadline_s), True
+    service.journal.narrate(record, "rescheduled", f"{call.caller.token.name} changed the deadline")
+    await call.commit("reschedule", record.id)
+    return Json(transfer_view(record, service))
+
+
+@router.get(
+    "/events", response_class=StreamingResponse, responses={200: {"content": {"text/event-stream": {}}}}
+)
+async def stream_events(
+    call: ByReader,
+    after: Sequence = None,
+    last_event_id: Annotated[int | None, Header(ge=0, lt=2**62)] = None,
+) -> StreamingResponse:
+    """Story entries as server-sent events: from now on, or after a `sequence`."""
+    first = next(
+        each for each in (last_event_id, after, call.service.journal.committed_number) if each is not None
+    )
+    return StreamingResponse(
+        _entries(call, first), media_type="text/event-stream", headers={"Cache-Control": "no-store"}
+    )
+
+
+@router.get("/history", response_class=Response, responses={200: {"content": {"text/csv": {}}}})
+async def history(call: ByAdmin, limit: Annotated[int, Query(ge=1, le=1_000_000)] = 100_000) -> Response:
+    """The latest requests, refused ones too, as a table for `haulplan simulate`."""
+
+    def table() -> str:
+        rows, text = call.service.store.transfers(limit=limit), io.StringIO()
+        write_requests((from_text(row.body).request for row in reversed(rows)), text)
+        return text.getvalue()
+
+    await call.service.journal.catch_up()
+    return Response(await asyncio.to_thread(table), media_type="text/csv")
+
+
+async def _visible(call: Call, transfer_id: str) -> Record:
+    record = (await call.service.find([transfer_id])).get(transfer_id)
+    if record is None or call.caller.only_tenant not in (None, record.request.tenant):
+        raise Rejection(404, f"there is no transfer {transfer_id[:200]!r}")
+    return record
+
+
+def _check_live(record: Record) -> None:
+    if record.state.final:
+        raise Rejection(409, f"{record.id} has ended: it is {record.state}")
+
+
+async def _entries(call: Call, after: int) -> AsyncIterator[str]:
+    service, idle_polls = call.service, 0
+    yield f"id: {after}\n\n"
+    try:
+        while not service.stopped.is_set():
+            call.caller.check()
+            if (committed := service.journal.committed_number) > after:
+                rows = await asyncio.to_thread(
+                    service.store.stories_after, after, call.caller.only_tenant, 1000
+                )
+                after = rows[-1].sequence if rows else committed
+                yield "".join(f"id: {row.sequence}\ndata: {json.dumps(story_view(row))}\n\n" for row in rows)
+            if (idle_polls := idle_polls + 1) % _POLLS_BETWEEN_COMMENTS == 0:
+                yield ":\n\n"
+            await asyncio.sleep(_POLL_S)
+    except HaulplanError:
+        return  # the client connects again, and hears why

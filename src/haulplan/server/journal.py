@@ -1,0 +1,143 @@
+"""The leader's way to the database.
+
+State changes in memory first and is noted here. Whoever is about to tell the outside world awaits
+`commit`; all who wait at the same time share one transaction. If a write fails, the leader gives up
+its memory and the next one starts from what was committed.
+"""
+
+import asyncio
+import json
+import logging
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any, Generic, TypeVar
+
+from haulplan.dispatch.record import Record
+from haulplan.dispatch.record_text import to_text
+from haulplan.server.errors import no_leader
+from haulplan.store.database import DatabaseUnavailable
+from haulplan.store.leadership import Leadership
+from haulplan.store.rows import AuditRow, DocumentRow, StoryRow, TransferRow, Writes
+
+T = TypeVar("T")
+
+log = logging.getLogger(__name__)
+
+_UNAWAITED_S = 0.2  # how long a change that nobody waits for may stay in memory
+_LONGEST_MESSAGE = 2000
+
+
+class Journal:
+    def __init__(self, leadership: Leadership, last_number: int) -> None:
+        self.writes = Writes()
+        self.committed_number = last_number
+        self._leadership = leadership
+        self._number = last_number
+        self._records: dict[str, Record] = {}
+        self._being_written: dict[str, Record] = {}
+        self._documents: dict[str, Any] = {}
+        self._waiting: list[asyncio.Future[None]] = []
+        self._wanted = asyncio.Event()
+        self._closed = False
+
+    def next_number(self) -> int:
+        self._number += 1
+        return self._number
+
+    def save(self, record: Record) -> None:
+        self._records[record.id] = record
+
+    def unwritten(self, transfer_id: str) -> Record | None:
+        return self._records.get(transfer_id) or self._being_written.get(transfer_id)
+
+    def put(self, name: str, document: Any) -> None:
+        self._documents[name] = document
+
+    def narrate(self, record: Record, kind: str, message: str) -> None:
+        entry = StoryRow(
+            self.next_number(), time.time(), record.id, record.request.tenant, kind, _safe(message)
+        )
+        self.writes.stories.append(entry)
+        self.save(record)
+
+    def audit(self, actor: str, action: str, detail: str) -> None:
+        self.writes.audit.append(AuditRow(self.next_number(), time.time(), actor, action, _safe(detail)))
+
+    async def commit(self) -> None:
+        """Returns once all that was noted is durable, which also proves that this server still leads."""
+        if self._closed:
+            raise no_leader()
+        self._waiting.append(waiter := asyncio.get_running_loop().create_future())
+        self._wanted.set()
+        await waiter
+
+    async def catch_up(self) -> None:
+        """Makes the database show all that has happened."""
+        if self.committed_number < self._number or self._records or self._being_written:
+            await self.commit()
+
+    async def run(self) -> None:
+        """Until the lead is lost."""
+        waiting: list[asyncio.Future[None]] = []
+        try:
+            while not self._leadership.ended.is_set():
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(_UNAWAITED_S):
+                        await self._wanted.wait()
+                self._wanted.clear()
+                waiting, self._waiting = self._waiting, []
+                number, writes = self._number, self._take()
+                if waiting or writes != Writes():
+                    await asyncio.to_thread(self._leadership.write, writes)
+                self.committed_number, self._being_written = number, {}
+                for waiter in waiting:
+                    if not waiter.done():
+                        waiter.set_result(None)
+        except DatabaseUnavailable as error:
+            log.warning("cannot write to the database", extra={"cause": str(error)})
+        finally:
+            self._closed = True
+            for waiter in (*waiting, *self._waiting):
+                if not waiter.done():
+                    waiter.set_exception(no_leader())
+
+    def _take(self) -> Writes:
+        writes, self.writes = self.writes, Writes()
+        self._being_written, self._records = self._records, {}
+        for record in self._being_written.values():
+            tenant, state = record.request.tenant, record.state.value
+            writes.transfers.append(
+                TransferRow(record.id, record.number, tenant, state, record.finished_s, to_text(record))
+            )
+        writes.documents = [DocumentRow(name, json.dumps(body)) for name, body in self._documents.items()]
+        self._documents = {}
+        return writes
+
+
+class Lookup(Generic[T]):
+    """Reads rows by key. Those who ask while a query is running share the next one."""
+
+    def __init__(self, read: Callable[[Sequence[str]], Mapping[str, T]]) -> None:
+        self._read = read
+        self._keys: list[str] = []
+        self._next: asyncio.Task[Mapping[str, T]] | None = None
+        self._turn = asyncio.Lock()
+
+    async def get(self, keys: Sequence[str]) -> Mapping[str, T]:
+        """May hold other keys too."""
+        if not keys:
+            return {}
+        self._keys += keys
+        self._next = self._next or asyncio.create_task(self._query())
+        return await asyncio.shield(self._next)
+
+    async def _query(self) -> Mapping[str, T]:
+        async with self._turn:
+            keys, self._keys, self._next = self._keys, [], None
+            return await asyncio.to_thread(self._read, keys)
+
+
+def _safe(text: str) -> str:
+    """A file's name may hold what no database takes as text."""
+    return text[:_LONGEST_MESSAGE].replace("\0", "\\0").encode(errors="backslashreplace").decode()

@@ -1,0 +1,125 @@
+"""One server's post: it leads when it can, and otherwise knows who does."""
+
+import asyncio
+import hashlib
+import json
+import logging
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from haulplan.model.errors import HaulplanError, InputError
+from haulplan.protocol.admin import Role
+from haulplan.server.access import digest_of, mint
+from haulplan.server.authority import Authority
+from haulplan.server.errors import Rejection
+from haulplan.server.service import Service, Stored
+from haulplan.store.database import DatabaseUnavailable
+from haulplan.store.leadership import Candidate, Leader, Leadership
+from haulplan.store.reading import Store
+
+log = logging.getLogger(__name__)
+
+_CAMPAIGN_EVERY_S = 0.25
+
+
+class Post:
+    def __init__(self, store: Store, folder: Path, url: str, given: Mapping[str, Any]) -> None:
+        """`given` holds the network and the settings that the server was started with."""
+        self.authority = Authority(**store.document_or("authority", vars(Authority.create())))
+        self.url = url
+        self.service: Service | None = None
+        self.leader: Leader | None = None  # another server, if one leads
+        self.ready = asyncio.Event()
+        self._store, self._folder, self._given = store, folder, given
+        self._candidate = Candidate(store.engine, url)
+        self._closing = asyncio.Event()
+        self._ensure_admin_token()
+
+    async def run(self) -> None:
+        """Until `close`."""
+        complaint = None
+        while not self._closing.is_set():
+            try:
+                result = await asyncio.to_thread(self._candidate.campaign)
+                if isinstance(result, Leadership):
+                    self.leader = None
+                    await self._lead(result)
+                elif result != self.leader:
+                    log.info("following", extra={"leader": result.url, "term": result.term})
+                    self.leader = result
+                    self.ready.set()
+                complaint = None
+            except (DatabaseUnavailable, Rejection) as error:
+                self.leader = None
+                if complaint != str(error):
+                    log.warning("no leader", extra={"cause": (complaint := str(error))})
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._closing.wait(), _CAMPAIGN_EVERY_S)
+
+    async def close(self) -> None:
+        self._closing.set()
+        if service := self.service:
+            self.service = None
+            service.journal.put("prices", service.scheduler.learned())
+            with suppress(HaulplanError):
+                await service.journal.commit()
+            service.live.driver.stop()
+
+    async def _lead(self, leadership: Leadership) -> None:
+        try:
+            stored = await asyncio.to_thread(Stored.read, self._store)
+            service = Service(self._store, leadership, self.authority, stored, self._news(stored))
+            await service.run(self._open(service, leadership.term))
+        finally:
+            self.service = None
+            await asyncio.to_thread(leadership.release)
+
+    async def _open(self, service: Service, term: int) -> None:
+        await service.journal.commit()
+        write_private(self._folder / "started-with.json", json.dumps(self._digests()))
+        log.info("leading", extra={"term": term, "live_transfers": len(service.live.records)})
+        self.service = service
+        self.ready.set()
+        await self._closing.wait()
+        await self.close()
+        await service.stopped.wait()
+
+    def _news(self, stored: Stored) -> dict[str, Any]:
+        """What was changed at run time outlives a restart, until the file or the flags themselves change."""
+        applied = {}
+        with suppress(OSError, ValueError):
+            applied = json.loads((self._folder / "started-with.json").read_text())
+        changed = {name for name, digest in self._digests().items() if applied.get(name, digest) != digest}
+        return {
+            name: each
+            for name, each in self._given.items()
+            if name in changed or name not in stored.documents
+        }
+
+    def _digests(self) -> dict[str, str]:
+        return {
+            name: hashlib.sha256(json.dumps(each).encode()).hexdigest() for name, each in self._given.items()
+        }
+
+    def _ensure_admin_token(self) -> None:
+        file = self._folder / "admin.token"
+        with suppress(FileNotFoundError, InputError, UnicodeError):
+            if self._store.tokens(digest_of(file.read_text())):
+                return
+        text, token = mint(self.authority.fingerprint, Role.ADMIN, "admin", None, None)
+        self._store.add_token(token)
+        write_private(file, text + "\n")
+        log.info("wrote the admin's token", extra={"file": str(file)})
+
+
+def write_private(file: Path, text: str) -> None:
+    """Whole or not at all, and for its owner's eyes only."""
+    unfinished = file.with_name(f".{file.name}.new")
+    with open(unfinished, "w", opener=lambda path, flags: os.open(path, flags, 0o600)) as output:
+        output.write(text)
+        output.flush()
+        os.fsync(output.fileno())
+    unfinished.replace(file)

@@ -1,0 +1,104 @@
+"""Starts a server, and stops it cleanly on a signal."""
+
+import asyncio
+import gc
+import ipaddress
+import logging
+import signal
+import socket
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import uvicorn
+import uvloop
+
+from haulplan.formats import network_to_document
+from haulplan.model.errors import HaulplanError
+from haulplan.model.network import Network
+from haulplan.model.settings import Settings
+from haulplan.server.api.app import create_app
+from haulplan.server.post import Post, write_private
+from haulplan.store.database import database_url, open_database
+from haulplan.store.reading import Store
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class ServerOptions:
+    network: Network
+    settings: Settings
+    folder: Path
+    host: str
+    port: int
+    database: str | None = None
+    advertise: str | None = None  # HOST:PORT, where the other servers reach this one
+
+
+class _Server(uvicorn.Server):
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        yield  # `_run` takes them, so that the leader commits and steps down first
+
+
+def serve(options: ServerOptions) -> None:
+    options.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    with _listen(options.host, options.port) as listener:
+        host, port = listener.getsockname()[:2]
+        address = ipaddress.ip_address(host)
+        name = socket.getfqdn() if address.is_unspecified else f"[{host}]" if address.version == 6 else host
+        url = f"{'http' if address.is_loopback else 'https'}://{options.advertise or f'{name}:{port}'}"
+        engine = open_database(database_url(options.database, options.folder))
+        try:
+            given = {"network": network_to_document(options.network), "settings": options.settings.to_json()}
+            uvloop.run(_run(Post(Store(engine), options.folder, url, given), options, listener))
+        finally:
+            engine.dispose()
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        return socket.create_server((host, port), family=family, backlog=2048)
+    except OSError as error:
+        raise HaulplanError(f"--listen {host}:{port}: {error.strerror}") from None
+
+
+async def _run(post: Post, options: ServerOptions, listener: socket.socket) -> None:
+    certificate_file = None
+    if post.url.startswith("https"):
+        write_private(certificate_file := options.folder / "server.pem", post.authority.server_pem())
+    server = _Server(
+        uvicorn.Config(
+            create_app(post),
+            http="httptools",
+            ws="none",
+            lifespan="off",
+            log_config=None,
+            log_level="warning",
+            access_log=False,
+            proxy_headers=False,
+            server_header=False,
+            timeout_keep_alive=75,
+            timeout_graceful_shutdown=2,
+            ssl_certfile=certificate_file,
+        )
+    )
+    stop = asyncio.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    # With many live transfers, full collections at the default rate would stall every request.
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 500)
+    holding, answering = asyncio.create_task(post.run()), asyncio.create_task(server.serve([listener]))
+    log.info("listening", extra={"url": post.url})
+    await asyncio.wait(
+        [holding, answering, asyncio.create_task(stop.wait())], return_when=asyncio.FIRST_COMPLETED
+    )
+    server.should_exit = True
+    await post.close()
+    await answering
+    await holding
+    log.info("stopped")

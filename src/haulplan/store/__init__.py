@@ -1,0 +1,1 @@
+"""What the service keeps on disk, in SQLite or PostgreSQL."""

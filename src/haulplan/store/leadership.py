@@ -1,0 +1,128 @@
+"""The right to schedule, which one server holds at a time.
+
+On PostgreSQL it is an advisory lock, and the leader writes only through the connection that holds
+it. A leader that dies drops the lock. One that falls silent has its connection ended by another
+server, which frees the lock and fences it in one step. Each write also checks the leader's term.
+On SQLite it is a lock on a file, and there is no second server.
+"""
+
+import fcntl
+import threading
+import time
+from contextlib import ExitStack, suppress
+from typing import NamedTuple
+
+from sqlalchemy import Connection, Engine, bindparam, select, text, update
+from sqlalchemy.exc import SQLAlchemyError
+
+from haulplan.model.errors import HaulplanError
+from haulplan.store import tables, writing
+from haulplan.store.database import DatabaseUnavailable, explained, is_sqlite, name_of
+from haulplan.store.rows import Writes
+
+_LOCK = 0x706C616E
+_BEAT_EVERY_S = 1.0
+_SILENCE_S = 5.0
+_ROW = tables.leadership
+_BEAT = update(_ROW).where(_ROW.c.term == bindparam("held")).values(beat=_ROW.c.beat + 1)
+_END_HOLDER = text(
+    "SELECT pg_terminate_backend(pid) FROM pg_locks WHERE locktype = 'advisory' AND granted "
+    f"AND classid = 0 AND objid = {_LOCK} "
+    "AND database = (SELECT oid FROM pg_database WHERE datname = current_database())"
+)
+
+
+class Leader(NamedTuple):
+    term: int
+    url: str
+
+
+class Leadership:
+    """It beats from a thread of its own, so that a long decision does not look like silence."""
+
+    def __init__(self, connection: Connection, held: ExitStack, url: str) -> None:
+        self._connection, self._held = connection, held
+        claim = update(_ROW).values(term=_ROW.c.term + 1, url=url).returning(_ROW.c.term)
+        self.term: int = connection.execute(claim).scalar_one()
+        connection.commit()
+        self._lock = threading.Lock()
+        self.ended = threading.Event()
+        if not is_sqlite(connection.engine):
+            threading.Thread(target=self._keep_beating, name="heartbeat", daemon=True).start()
+
+    def write(self, writes: Writes) -> None:
+        """Durable when it returns. After one failure, every later write fails too."""
+        with self._lock:
+            try:
+                if self.ended.is_set():
+                    raise DatabaseUnavailable("this server no longer leads")
+                with explained(self._connection.engine), self._connection.begin():
+                    if not self._connection.execute(_BEAT, {"held": self.term}).rowcount:
+                        raise DatabaseUnavailable("another server has taken the lead")
+                    writing.apply(self._connection, writes)
+            except BaseException:
+                self.ended.set()
+                raise
+
+    def release(self) -> None:
+        self.ended.set()
+        with self._lock:
+            self._held.close()
+
+    def _keep_beating(self) -> None:
+        with suppress(DatabaseUnavailable):
+            while not self.ended.wait(_BEAT_EVERY_S):
+                self.write(Writes())
+
+
+class Candidate:
+    def __init__(self, engine: Engine, url: str) -> None:
+        self._engine, self._url = engine, url
+        self._last_beat: tuple[int, int] | None = None
+        self._heard_at_s = 0.0
+
+    def campaign(self) -> Leadership | Leader:
+        """The lead, or who has it. Call it a few times a second."""
+        try:
+            with explained(self._engine):
+                return self._lock_file() if is_sqlite(self._engine) else self._lock_in_postgres()
+        except DatabaseUnavailable:
+            self._last_beat = None
+            raise
+
+    def _lock_file(self) -> Leadership:
+        with ExitStack() as held:
+            file = held.enter_context(open(f"{self._engine.url.database}.lock", "w"))
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise HaulplanError(
+                    f"a server is running on {name_of(self._engine)}: stop it first"
+                ) from None
+            return self._lead(held.enter_context(self._engine.connect()), held)
+
+    def _lock_in_postgres(self) -> Leadership | Leader:
+        with ExitStack() as held:
+            connection = held.enter_context(self._engine.connect())
+            if connection.scalar(text(f"SELECT pg_try_advisory_lock({_LOCK})")):
+                held.callback(_discard, connection)  # the pool must not get the lock
+                connection.execute(text("SET synchronous_commit = on"))
+                return self._lead(connection, held)
+            term, beat, url = connection.execute(select(_ROW.c.term, _ROW.c.beat, _ROW.c.url)).one()
+            if (term, beat) != self._last_beat:
+                self._last_beat, self._heard_at_s = (term, beat), time.monotonic()
+            elif time.monotonic() - self._heard_at_s > _SILENCE_S:
+                connection.execute(_END_HOLDER)
+                self._last_beat = None
+            return Leader(term, url)
+
+    def _lead(self, connection: Connection, held: ExitStack) -> Leadership:
+        kept = ExitStack()
+        leadership = Leadership(connection, kept, self._url)
+        kept.push(held.pop_all())
+        return leadership
+
+
+def _discard(connection: Connection) -> None:
+    with suppress(SQLAlchemyError):
+        connection.invalidate()

@@ -1,0 +1,1 @@
+"""Each file under versions/ is one step of the schema. None changes once it is released."""

@@ -1,0 +1,65 @@
+"""Rows as plain values, and a set of changes that is written whole or not at all."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+
+class TokenRow(NamedTuple):
+    id: str
+    digest: str
+    role: str
+    name: str
+    tenant: str | None
+    created_s: float
+    expires_s: float | None = None
+    revoked_s: float | None = None
+
+
+class TransferRow(NamedTuple):
+    id: str
+    number: int
+    tenant: str
+    state: str
+    ended_s: float | None
+    body: str
+
+
+class StoryRow(NamedTuple):
+    sequence: int
+    at_s: float
+    transfer_id: str
+    tenant: str
+    kind: str
+    message: str
+
+
+class ReceiptRow(NamedTuple):
+    key: str
+    at_s: float
+    fingerprint: str
+    transfer_ids: str
+
+
+class AuditRow(NamedTuple):
+    sequence: int
+    at_s: float
+    actor: str
+    action: str
+    detail: str
+
+
+class DocumentRow(NamedTuple):
+    name: str
+    body: str
+
+
+@dataclass(slots=True)
+class Writes:
+    """Each field is named after its table. A row replaces the one that has its key."""
+
+    documents: list[DocumentRow] = field(default_factory=list)
+    tokens: list[TokenRow] = field(default_factory=list)
+    transfers: list[TransferRow] = field(default_factory=list)
+    stories: list[StoryRow] = field(default_factory=list)
+    receipts: list[ReceiptRow] = field(default_factory=list)
+    audit: list[AuditRow] = field(default_factory=list)
