@@ -47,11 +47,17 @@ def rule_to_document(rule: CalendarRule) -> dict[str, Any]:
         start, end = (datetime.fromtimestamp(at_s, UTC).isoformat() for at_s in (rule.start_s, rule.end_s))
         return {"start": start, "end": end, "capacity": capacity}
     return {
-        "days": ",".join(WEEKDAYS[day][:3] for day in sorted(rule.weekdays)),
+        "days": _days_text(rule.weekdays),
         "hours": "-".join(f"{m // 60:02}:{m % 60:02}" for m in (rule.start_minute, rule.end_minute)),
         "timezone": rule.timezone,
         "capacity": capacity,
     }
+
+
+def _days_text(weekdays: frozenset[int]) -> str:
+    names = [WEEKDAYS[day][:3] for day in sorted(weekdays)]
+    is_range = len(names) > 2 and max(weekdays) - min(weekdays) < len(names)
+    return f"{names[0]}-{names[-1]}" if is_range else ",".join(names)
 
 
 def _instant_s(text: str, zone: str) -> float:

@@ -6,7 +6,7 @@ from typing import Any
 
 from haulplan.formats.calendar_document import rule_from_document, rule_to_document
 from haulplan.formats.fields import Fields, parse_flag, parse_name, parse_node_name, scalar_text
-from haulplan.formats.problems import Problems
+from haulplan.formats.problems import Problems, some_of
 from haulplan.formats.text import naming
 from haulplan.model.errors import InputError
 from haulplan.model.network import DEFAULT_HEADROOM, Link, Network, Node
@@ -16,7 +16,7 @@ from haulplan.model.units import exact_rate, parse_duration, parse_rate
 MOST_NODES = 20_000
 MOST_LINKS = 100_000
 _MOST_RULES = 1000
-_MOST_NAMED = 5
+_FARTHEST = 1e12
 _NODE_KEYS = ("router", "max_in", "max_out", "position")
 _LINK_KEYS = (
     "from",
@@ -59,9 +59,8 @@ def network_from_document(document: Any, *, default_bytes_per_s: float | None = 
             if link_fields.raw("capacity") is None and default_bytes_per_s is None:
                 lacking.append(link.id or f"{link.tail}-{link.head}")
     if lacking:
-        named = ", ".join(lacking[:_MOST_NAMED]) + (", …" if len(lacking) > _MOST_NAMED else "")
         count = f"{len(lacking)} of {len(entries)} links {'has' if len(lacking) == 1 else 'have'}"
-        problems.add("", f"{count} no capacity ({named}): add it, or pass --default-capacity RATE")
+        problems.add("", f"{count} no capacity ({some_of(lacking)}): add it, or pass --default-capacity RATE")
     problems.check()
     for link in links:
         nodes.update((name, Node(name)) for name in (link.tail, link.head) if name not in nodes)
@@ -93,7 +92,7 @@ def _node(name: Any, entry: Any) -> Node:
     fields = Fields(entry or {}, f"nodes.{name}", _NODE_KEYS)
     with naming(fields.place("position")):
         position = [parse_number(scalar_text(each), DecimalMark.POINT) for each in fields.items("position")]
-        if len(position) not in (0, 2):
+        if len(position) not in (0, 2) or any(abs(each) > _FARTHEST for each in position):
             raise InputError("write [longitude, latitude]")
     return Node(
         name,

@@ -1,11 +1,17 @@
 """Gathers what is wrong in a file, so that one run reports all of it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from haulplan.model.errors import InputError
 
 _MOST_SHOWN = 1000
+_MOST_NAMED = 5
+
+
+def some_of(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(names[:_MOST_NAMED]) + more
 
 
 class Problems:
