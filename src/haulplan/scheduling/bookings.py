@@ -102,7 +102,7 @@ class Bookings:
         if nodes == before:
             return
         ledger.routes = Routes(ledger.topology, nodes)
-        self.leftover.reconsider()
+        self.leftover.reroute()
         if gone := nodes - before:
             self._reroute(list(self), f"{_some(gone)} is down or drained")
         if back := before - nodes:
@@ -119,7 +119,7 @@ class Bookings:
         short = [each for each in resources if ledger.timeline(each).free.least(ledger.now_s, math.inf) < 0]
         labels = _some(ledger.topology.resources[each].label for each in short or resources)
         for resource in filter(ledger.capacity.is_bundle, resources):
-            users = [*ledger.users(resource, ledger.now_s, math.inf), *self.leftover.bookings.values()]
+            users = [*ledger.users(resource, ledger.now_s, math.inf), *self.leftover.planned]
             self._to_announce |= dict.fromkeys(users, f"{cause} on {labels}")
         self.upkeep.rebook(self.upkeep.overbooked(short), f"{cause} on {labels}")
         self._run_ahead(dict.fromkeys(resources, (ledger.now_s, math.inf)), f"{cause} on {labels}")
@@ -159,9 +159,12 @@ class Bookings:
         ledger, now_s = self.ledger, self.ledger.now_s
         moved, self._to_announce = self._to_announce, {}
         for booking, change in ledger.take_changes().items():
-            if from_time(change.before, now_s) != booking.future(now_s):
+            before, after = from_time(change.before, now_s), booking.future(now_s)
+            if before != after:
                 if self.leftover.bookings:
-                    self.leftover.notice(resources_of([*change.before, *booking.pieces]))
+                    differing = set(before).symmetric_difference(after)
+                    from_s = min((piece.start_s for piece in differing), default=math.inf)
+                    self.leftover.notice(resources_of(differing), from_s)
                 moved[booking] = change.why or why_moved
         if self.leftover.due_s <= now_s:
             moved = dict.fromkeys(self.leftover.replan(), "the spare capacity was shared anew") | moved
@@ -197,7 +200,8 @@ class Bookings:
             if is_moved:
                 booking.ends = routes.nearest_replica(booking.ends, usable)
             if not booking.promised:
-                self.leftover.reconsider(booking)
+                if is_moved:
+                    self.leftover.reconsider(booking)
             elif is_moved or not all(routes.is_usable(lane, booking.ends) for lane in booking.lanes()):
                 stranded.append(booking)
         self.upkeep.rebook(stranded, why)

@@ -64,7 +64,7 @@ class Capacity:
         for windows in self.losses.get(arc, {}).values():
             for loss in windows:
                 # An infinite loss could not be told from two, nor a negative one be trusted.
-                bytes_per_s = min(max(loss.bytes_per_s, 0.0), self._nominal_bytes_per_s(arc))
+                bytes_per_s = min(max(loss.bytes_per_s, 0.0), self._highest_bytes_per_s(arc))
                 lost.add(loss.start_s, loss.end_s, bytes_per_s)
         return lost
 
@@ -76,10 +76,14 @@ class Capacity:
             )
         return self._usable[arc]
 
+    def nominal(self, resource: int) -> float:
+        """Less the headroom, but before calendars and losses."""
+        return self.topology.resources[resource].bytes_per_s * (1 - self.topology.network.headroom)
+
     def promisable(self, resource: int) -> Steps:
         described = self.topology.resources[resource]
         if not described.arcs:
-            return Steps(round_rate(described.bytes_per_s * (1 - self.topology.network.headroom)))
+            return Steps(round_rate(self.nominal(resource)))
         total = self.usable(described.arcs[0])
         for arc in described.arcs[1:]:
             total = total.combined(self.usable(arc), lambda one, other: one + other)
@@ -98,7 +102,7 @@ class Capacity:
                 flows.append(Flow(piece.lane.route, piece.start_s, piece.end_s, piece.bytes_per_s))
         return tuple(flows)
 
-    def _nominal_bytes_per_s(self, arc: Arc) -> float:
+    def _highest_bytes_per_s(self, arc: Arc) -> float:
         link = self.topology.network.links_by_id[arc.link_id]
         return max([link.bytes_per_s, *(rule.bytes_per_s for rule in link.calendar)])
 

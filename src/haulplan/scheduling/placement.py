@@ -1,8 +1,7 @@
 """Fitting a number of bytes into what is free, as early as possible."""
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from haulplan.scheduling.booking import Booking, Piece, finish_of, negligible_bytes, size_of, tidy
@@ -125,24 +124,6 @@ def _spread_over_last_slot(ledger: Ledger, pieces: tuple[Piece, ...], end_s: flo
         if piece.end_s == finish_s
     ]
     return tidy(spread)
-
-
-def clip(ledger: Ledger, pieces: Iterable[Piece]) -> tuple[Piece, ...]:
-    """Lowers the rates of a solver's pieces until, all together, they fit exactly. Books nothing."""
-    taken: dict[int, Steps] = defaultdict(Steps)
-    clipped = []
-    for lane, start_s, end_s, bytes_per_s in pieces:
-        for resource, count in lane.uses:
-            free = ledger.timeline(resource).free.least(start_s, end_s) + taken[resource].least(
-                start_s, end_s
-            )
-            bytes_per_s = min(bytes_per_s, free / count)
-        bytes_per_s = floor_rate(bytes_per_s)
-        if bytes_per_s > 0:
-            clipped.append(Piece(lane, start_s, end_s, bytes_per_s))
-            for resource, count in lane.uses:
-                taken[resource].add(start_s, end_s, -bytes_per_s * count)
-    return tuple(clipped)
 
 
 def top_up(ledger: Ledger, booking: Booking, lanes: Sequence[Lane], why: str = "") -> bool:

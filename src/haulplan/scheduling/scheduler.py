@@ -134,7 +134,7 @@ class Scheduler:
     def _empty_bookings(self, network: Network, now_s: float) -> Bookings:
         ledger = Ledger(network, self.settings, now_s)
         bookings = Bookings(ledger, self._make_policy(ledger, self.settings))
-        bookings.leftover.fair_shares = self.settings.policy is Policy.BEST_EFFORT
+        bookings.leftover.set_fair_shares(self.settings.policy is Policy.BEST_EFFORT)
         return bookings
 
     def _apply(self, event: Event) -> list[Outcome]:
@@ -169,8 +169,7 @@ class Scheduler:
                 self._expected = event.requests
                 self.policy.expect(event.requests)
             case events.SharesChanged():
-                bookings.leftover.weights = dict(event.weights)
-                bookings.leftover.reconsider()
+                bookings.leftover.set_weights(event.weights)
             case events.Reconfigure():
                 self._reconfigure(event.settings)
         return []
@@ -240,8 +239,7 @@ class Scheduler:
         self._ledger.configure(settings)
         self._bookings.upkeep.policy = self._make_policy(self._ledger, settings)
         self._teach(learned, self._expected)
-        self._bookings.leftover.fair_shares = settings.policy is Policy.BEST_EFFORT
-        self._bookings.leftover.reconsider()
+        self._bookings.leftover.set_fair_shares(settings.policy is Policy.BEST_EFFORT)
 
     def _take_over(self, other: "Scheduler", network: Network) -> None:
         """Starts afresh on this network, with all that the other scheduler holds."""
@@ -253,7 +251,7 @@ class Scheduler:
         ledger.capacity.losses = {
             arc: dict(each) for arc, each in old.ledger.capacity.losses.items() if arc in arcs
         }
-        self._bookings.leftover.weights = old.leftover.weights
+        self._bookings.leftover.set_weights(old.leftover.weights)
         self._teach(learned, other._expected)
         self._bookings.restore(zip(commitments, self._orders, strict=False), "the network was changed")
 

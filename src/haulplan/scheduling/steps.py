@@ -82,7 +82,12 @@ class Steps:
         return list(map(self.least, edges_s, edges_s[1:]))
 
     def volume(self, start_s: float, end_s: float) -> float:
-        return sum((end - start) * value for start, end, value in self.between(start_s, end_s) if value > 0)
+        if end_s <= start_s:
+            return 0.0
+        first, last = bisect_right(self.times, start_s), bisect_left(self.times, end_s)
+        edges = [start_s, *self.times[first:last], end_s]
+        spans = zip(edges, edges[1:], self.values[first - 1 : last], strict=False)
+        return sum([(end - start) * value for start, end, value in spans if value > 0])
 
     def add(self, start_s: float, end_s: float, amount: float) -> None:
         if end_s <= start_s:

@@ -41,6 +41,10 @@ class Timeline:
     def booked(self) -> Steps:
         return self.capacity.combined(self.free, operator.sub)
 
+    def booked_bytes(self, now_s: float) -> float:
+        end_s = max(now_s, self.free.times[-1], self.capacity.times[-1])
+        return self.capacity.volume(now_s, end_s) - self.free.volume(now_s, end_s)
+
     def set_capacity(self, capacity: Steps) -> None:
         self.free = capacity.combined(self.booked(), operator.sub)
         self.capacity = capacity
