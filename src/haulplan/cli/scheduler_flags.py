@@ -11,6 +11,8 @@ from haulplan.cli.output import parse_flag
 from haulplan.model.settings import Policy, Settings, TimeModel
 from haulplan.model.units import parse_duration
 
+Command = Callable[..., None]
+
 
 def _option(*names: str, **details: Any) -> Any:
     return typer.Option(*names, rich_help_panel="Scheduler", **details)
@@ -44,19 +46,22 @@ def _settings(
     )
 
 
-def with_scheduler_flags(*left_out: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+def with_scheduler_flags(*left_out: str) -> Callable[[Command], Command]:
     """Replaces a command's parameter `settings` by the flags that make them."""
-    flags = {
-        name: each for name, each in inspect.signature(_settings).parameters.items() if name not in left_out
-    }
+    return with_flags("settings", _settings, *left_out)
 
-    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+
+def with_flags(parameter: str, make: Callable[..., object], *left_out: str) -> Callable[[Command], Command]:
+    """Replaces one parameter of a command by those of the function that makes its value."""
+    flags = {name: each for name, each in inspect.signature(make).parameters.items() if name not in left_out}
+
+    def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def run(**arguments: Any) -> None:
-            settings = _settings(**{name: arguments.pop(name) for name in flags})
-            command(settings=settings, **arguments)
+            made = make(**{name: arguments.pop(name) for name in flags})
+            command(**{parameter: made}, **arguments)
 
-        own = [each for each in inspect.signature(command).parameters.values() if each.name != "settings"]
+        own = [each for each in inspect.signature(command).parameters.values() if each.name != parameter]
         parameters = [each.replace(kind=each.KEYWORD_ONLY) for each in (*own, *flags.values())]
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         run.__annotations__ = {each.name: each.annotation for each in parameters}
