@@ -25,8 +25,8 @@ from haulplan.protocol.agents import Costs, Joined, Sync, Synced
 
 log = logging.getLogger(__name__)
 
-_WAIT_S = 5.0
-_ANSWER_S = 10.0
+_WAIT_S = 3.0
+_ANSWER_S = 4.0  # with the wait, this is how long a frozen server can hold an agent
 _REPORT_EVERY_S = 0.5
 _LEAST_BETWEEN_CALLS_S = 0.02
 _LONGEST_RETRY_S = 1.0
@@ -105,9 +105,9 @@ class Control:
         self._site.news.wait(_REPORT_EVERY_S)
         self._site.news.clear()
         results = self._surveyor.results()
-        if self._in_touch and (results or self._mover.busy):
+        if self._in_touch and ((reports := self._mover.reports()) or results):
             sync = self._sync()
-            sync.reports, sync.survey_results = self._mover.reports(), results
+            sync.reports, sync.survey_results = reports, results
             # Orders in this answer are left to the other call, which applies them in order.
             answer = Synced.model_validate(self._call("sync", sync))
             self._surveyor.mark_delivered(results)

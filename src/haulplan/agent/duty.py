@@ -1,5 +1,6 @@
 """One order, and the roles that it gives this agent: source, relay, destination, or several."""
 
+import math
 import threading
 import time
 from dataclasses import dataclass, field
@@ -12,6 +13,7 @@ from haulplan.agent.identity import Identity
 from haulplan.agent.lane import DRAIN_S
 from haulplan.agent.messages import Hello
 from haulplan.agent.outlets import Station
+from haulplan.agent.pacing import first_use_s
 from haulplan.agent.problems import PeerError, TransferError
 from haulplan.agent.receiver import Receiver
 from haulplan.agent.root import Tree
@@ -43,6 +45,8 @@ class Duty:
         self._lock = threading.Lock()
         self._inbound: dict[Channel, tuple[Hello, str]] = {}
         self._ended = False
+        self.begun = site.state.ledger_file(order.transfer_id).exists()  # it may have an outcome to report
+        self.begins_at_s = math.inf
         self.station = Station(
             site.node, self._connect, HopMeter(site.node, site.clock.now_s()), self._make_receiver()
         )
@@ -58,11 +62,19 @@ class Duty:
             self.station.receiver.epoch = order.epoch
         if self._source:
             self._source.follow(order)
-        elif order.source.node == self._site.node and (tree := self._tree(order.source.path)):
-            file = self._site.state.listing_file(order.transfer_id, order.epoch)
-            self._source = Source(order, tree, file, self.station, self._site.clock)
+        self.begins_at_s = first_use_s(order.lanes)
+        self.begin_if_due()
         if self._disallowed():
             spawn("expel", self._expel_after_draining)
+
+    def begin_if_due(self) -> None:
+        """Until then it costs no thread, and its source need not exist."""
+        site, order = self._site, self.order
+        self.begun = self.begun or self.begins_at_s <= site.clock.now_s()
+        due = self.begun and not self._source and order.source.node == site.node
+        if due and (tree := self._tree(order.source.path)):
+            file = site.state.listing_file(order.transfer_id, order.epoch)
+            self._source = Source(order, tree, file, self.station, site.clock)
 
     def allows(self, hello: Hello, caller: str) -> bool:
         """Only the agent just before this one, on a lane of the current order, may send to it."""
@@ -79,6 +91,7 @@ class Duty:
     def enter(self, channel: Channel, hello: Hello, caller: str) -> None:
         with self._lock:
             self._inbound[channel] = hello, caller
+        self.begun = True
 
     def leave(self, channel: Channel) -> None:
         with self._lock:
@@ -116,7 +129,8 @@ class Duty:
                 receiver = Receiver(
                     self.order, tree, site.state.ledger_file(self.order.transfer_id), site.news.set
                 )
-                spawn("recall", receiver.recall)
+                if self.begun:
+                    spawn("recall", receiver.recall)
                 return receiver
         return None
 

@@ -1,6 +1,7 @@
 """Carries out orders. It knows nothing of the server but the orders that it was given last."""
 
 import logging
+import math
 import threading
 import time
 from collections.abc import Sequence
@@ -27,10 +28,7 @@ class Mover:
         self._closed = False
         site.state.forget_all_but(order.transfer_id for order in memory.orders)
         self.follow(memory.orders)
-
-    @property
-    def busy(self) -> bool:
-        return bool(self._duties)
+        spawn("alarm", self._begin_when_due)
 
     def follow(self, orders: Sequence[Order]) -> None:
         """Takes all current orders, from one thread. One that is left out is withdrawn."""
@@ -68,12 +66,13 @@ class Mover:
     def reports(self) -> list[TransferReport]:
         with self._changed:
             duties = list(self._duties.values())
-        return [duty.report() for duty in duties]
+        return [duty.report() for duty in duties if duty.begun]
 
     def close(self) -> None:
         """Leaves everything as it is, for the next start to resume."""
         with self._changed:
             self._closed = True
+            self._changed.notify_all()
             duties, self._duties = list(self._duties.values()), {}
         for duty in duties:
             duty.stop()
@@ -81,6 +80,16 @@ class Mover:
         give_up_at_s = time.monotonic() + _CLOSING_S
         for thread in (*threads, *self._closing.values()):
             thread.join(max(0.0, give_up_at_s - time.monotonic()))
+
+    def _begin_when_due(self) -> None:
+        with self._changed:
+            while not self._closed:
+                waiting = [duty for duty in self._duties.values() if not duty.begun]
+                for duty in waiting:
+                    duty.begin_if_due()
+                next_s = min((duty.begins_at_s for duty in waiting), default=math.inf)
+                # The server's clock may be corrected meanwhile, so no wait is long.
+                self._changed.wait(min(1.0, next_s - self._site.clock.now_s()))
 
     def _withdraw(self, duty: Duty) -> None:
         log.info("order withdrawn", extra={"transfer": duty.order.transfer_id})

@@ -9,7 +9,7 @@ import math
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 
-from haulplan.protocol.agents import RateStep
+from haulplan.protocol.agents import Lane, RateStep
 
 _SAVED_S = 0.05  # several ticks of a coarse clock, or a late wake-up on a busy machine
 _DRAINING_FACTOR = 1.03  # a little faster than the lane, or a queue would never shrink
@@ -29,6 +29,13 @@ def planned_bytes(steps: Sequence[RateStep], start_s: float, end_s: float) -> fl
     return sum(
         step.bytes_per_s * max(0.0, min(end_s, step.end_s) - max(start_s, step.start_s)) for step in steps
     )
+
+
+def first_use_s(lanes: Sequence[Lane]) -> float:
+    """When the first of these lanes may send, which can be in the past."""
+    starts = [step.start_s for lane in lanes for step in lane.steps if step.bytes_per_s]
+    starts += [0.0 for lane in lanes if lane.catch_up_bytes_per_s and not lane.steps]
+    return min(starts, default=math.inf)
 
 
 class Pacer:

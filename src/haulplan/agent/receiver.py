@@ -39,10 +39,9 @@ class Receiver:
 
     def recall(self) -> None:
         """Finds out whether it had finished before a restart, when no stream may come any more."""
-        if self._sessions:
-            with self._lock, suppress(sqlite3.Error, OSError):
-                if not self._closed and self._session is None and (outcome := self._open_ledger().outcome()):
-                    self._progress, self._complete = outcome, True
+        with self._lock, suppress(sqlite3.Error, OSError):
+            if not self._closed and self._session is None and (outcome := self._open_ledger().outcome()):
+                self._progress, self._complete = outcome, True
 
     def attach(self, hello: Hello) -> Ready:
         with self._lock, self._noting_problems():
