@@ -2,7 +2,7 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -15,7 +15,9 @@ from haulplan.model.settings import Policy, Settings
 
 _MOST_ROWS = 200
 
-BoundFlag = Annotated[bool, typer.Option("--bound", help="Also work out the hindsight bound on profit.")]
+AdaptFlag = Annotated[
+    bool, typer.Option("--adapt", help="Forecast load and demand, and tune the settings, as a server does.")
+]
 
 
 @with_scheduler_flags("batch_size", "batch_wait")
@@ -68,7 +70,8 @@ def plan(
 def simulate(
     scenario: Scenario,
     settings: Settings,
-    bound: BoundFlag = False,
+    adapt: AdaptFlag = False,
+    bound: Annotated[bool, typer.Option("--bound", help="Also work out the hindsight bound.")] = False,
     every_row: Annotated[
         bool, typer.Option("--all", help=f"List the requests even if there are over {_MOST_ROWS}.")
     ] = False,
@@ -77,15 +80,23 @@ def simulate(
     """Replay requests on a virtual clock. The scheduler sees each only from its `submitted`."""
     from haulplan.cli import run_text
     from haulplan.simulation import simulator
+    from haulplan.simulation.bound import hindsight_bound
+    from haulplan.tuning.adapting import adapting_observers
 
     network, requests, conditions = scenario
+    observers = adapting_observers(network) if adapt else ()
     with progress_bar("requests decided", len(requests)) as on_progress:
-        run = simulator.simulate(network, requests, settings, conditions=conditions, on_progress=on_progress)
-    more: dict[str, Any] = {}
+        run = simulator.simulate(
+            network, requests, settings, conditions=conditions, observers=observers, on_progress=on_progress
+        )
+    best = None
+    if bound:
+        with progress_bar("requests in the bound", len(requests)) as on_progress:
+            best = hindsight_bound(network, requests, on_progress)
     if as_json:
-        run_text.print_run_json(run, more)
+        run_text.print_run_json(run, {} if best is None else {"bound": best})
     else:
         if every_row or len(requests) <= _MOST_ROWS:
             run_text.print_fates(run)
-        run_text.print_summary(run)
+        run_text.print_summary(run, best)
     run_text.print_decision_times(run)

@@ -28,13 +28,15 @@ def print_fates(run: Run) -> None:
     print()
 
 
-def print_summary(run: Run) -> None:
+def print_summary(run: Run, bound: float | None = None) -> None:
     summary = run.summary
     print(f"Accepted {summary.accepted:,} of {summary.requests:,} requests.")
     if summary.deadlines:
         kept = f"{summary.deadlines_kept:,} of {summary.deadlines:,}"
         print(f"Kept {kept} deadlines ({share_text(summary.share_kept)}).")
     print(f"Profit {profit_text(summary.profit)} of {profit_text(summary.offered_profit)} offered.")
+    if bound:
+        print(f"That is {share_text(summary.profit / bound)} of the hindsight bound, {profit_text(bound)}.")
     if summary.mean_completion_s is not None:
         mean = format_duration(summary.mean_completion_s)
         print(f"Links carried {format_size(summary.link_bytes)}; a transfer took {mean} on average.")

@@ -30,8 +30,7 @@ class Fate:
     @property
     def in_time(self) -> bool:
         """Whether it earns its profit."""
-        deadline_s = math.inf if self.request.deadline_s is None else self.request.deadline_s
-        return self.finished_s is not None and self.finished_s <= deadline_s + _CLOCK_ROUNDING_S
+        return is_in_time(self.request, self.finished_s)
 
     @property
     def outcome(self) -> str:
@@ -101,6 +100,11 @@ class Run:
     summary: Summary
     notes: dict[str, Any]  # what the observers add to the summary
     decision_times_s: Sequence[float]  # for each request, the CPU time that deciding its batch took
+
+
+def is_in_time(request: Request, finished_s: float | None) -> bool:
+    deadline_s = math.inf if request.deadline_s is None else request.deadline_s
+    return finished_s is not None and finished_s <= deadline_s + _CLOCK_ROUNDING_S
 
 
 def quantile(values: Iterable[float], share: float) -> float | None:
