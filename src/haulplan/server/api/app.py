@@ -11,6 +11,7 @@ from haulplan.model.errors import HaulplanError
 from haulplan.server.api import agents, network, tenancy, transfers
 from haulplan.server.api.answers import PROBLEM_TYPE, Json, Problem, problem
 from haulplan.server.api.gate import Gate
+from haulplan.server.dashboard import routes as dashboard
 from haulplan.server.errors import no_leader
 from haulplan.server.post import Post
 
@@ -31,7 +32,7 @@ def create_app(post: Post) -> ASGIApp:
         default_response_class=Json,
         responses={"4XX": _PROBLEM, 503: _PROBLEM},
     )
-    for module in (agents, transfers, network, tenancy):  # the busiest first
+    for module in (agents, transfers, network, tenancy, dashboard):  # the busiest first
         app.include_router(module.router)
 
     async def explain(_: Request, error: Exception) -> Json:
