@@ -10,15 +10,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from haulplan.scheduling.auto import grid
 from haulplan.scheduling.auto.prices import AHEAD, Prices
-from haulplan.scheduling.auto.programme import Member, Programme, Role
+from haulplan.scheduling.auto.programme import Member, Programme, Role, Room
 from haulplan.scheduling.auto.solver import Floats, Ints, Solver
 from haulplan.scheduling.booking import Piece
 from haulplan.scheduling.ledger import Ledger
 
 _ITERATIONS = 30_000
 _WHOLE = 1e-5  # a share this near to 0 or 1 is taken for it
-_ATTEMPTS = 3
 _URGENT = 12  # members that get edges of their own beside a promise that a grid cannot hold
 
 # In units of the members' usual profit per byte.
@@ -83,34 +83,35 @@ class Contest:
 
     @classmethod
     def prepare(
-        cls, ledger: Ledger, members: Sequence[Member], prices: Prices, warmth: Warmth
+        cls, ledger: Ledger, members: Sequence[Member], prices: Prices, warmth: Warmth, *, crowded: bool
     ) -> "Contest | None":
         """A solved contest in which every promise is kept.
 
-        A promise that a coarse grid cannot hold gets edges of its own, and failing that stays as it is.
+        A coarse grid may be unable to hold a promise. It gets better edges, and failing that, the promises
+        keep what they hold off the grid. Among a crowd of transfers that do not move, they do so at once.
         """
-        required_s: set[float] = set()
-        for _ in range(_ATTEMPTS):
-            programme = Programme.coarse(ledger, members, warmth.edges_s, required_s)
-            if not len(programme.units):
-                return None
-            contest = cls(programme, prices, ledger.now_s, warmth)
-            if not contest.relax():
-                return None
-            short = [members[index] for index in contest._short_promises()]
-            if not short:
+        room = Room(ledger, members)
+        usual_s = float(np.median(room.ends_s - room.starts_s))
+        edges_s = grid.cut(ledger, room.marks_s(), usual_s, warmth.edges_s, ())
+        for _ in range(0 if crowded else 2):
+            contest = cls._solved(Programme(members, room, edges_s), prices, ledger.now_s, warmth)
+            if contest is None or not (short := [members[index] for index in contest._short_promises()]):
                 return contest
-            if required_s:
-                members = [member for member in members if member not in short]
             due_s = max(member.end_s for member in short)
             urgent = sorted((each for each in members if each.end_s <= due_s), key=lambda each: each.end_s)
-            required_s.update(
-                at_s for each in (*short, *urgent[:_URGENT]) for at_s in (each.start_s, each.end_s)
-            )
-            warmth = contest.warmth()
-            if not members:
-                break
-        return None
+            required_s = {at_s for each in (*short, *urgent)[:_URGENT] for at_s in (each.start_s, each.end_s)}
+            edges_s = grid.cut(ledger, room.marks_s(), usual_s, warmth.edges_s, required_s)
+        members = [each.trimmed(edges_s) if each.role is Role.PROMISE else each for each in members]
+        members = [each for each in members if each.size_bytes > 0]
+        contest = cls._solved(
+            Programme(members, Room(ledger, members), edges_s), prices, ledger.now_s, warmth
+        )
+        return contest if contest and not contest._short_promises() else None
+
+    @classmethod
+    def _solved(cls, programme: Programme, prices: Prices, now_s: float, warmth: Warmth) -> "Contest | None":
+        contest = cls(programme, prices, now_s, warmth) if len(programme.units) else None
+        return contest if contest and contest.relax() else None
 
     def decide(self, nodes: int) -> dict[Member, list[Piece]] | None:
         """The plans of those that are served. The search goes on for `nodes` more solutions at most."""

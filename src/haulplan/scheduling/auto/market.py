@@ -6,7 +6,7 @@ rules, and prices only fall until they are learned again, so the offer holds.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from haulplan.model.plan import Offer, Refusal, RefusalCause
@@ -68,18 +68,16 @@ class Market:
     def affords(self, booking: Booking, pieces: Sequence[Piece]) -> bool:
         return self._cost(booking, pieces)[0] <= booking.request.profit * _ROUNDING
 
-    def refuse(self, booking: Booking, asking_profit: float | None = None) -> Refusal:
-        """`asking_profit` is what the request would cost if other promises were moved for it."""
+    def refuse(self, booking: Booking, asking_profit: Callable[[Booking], float | None]) -> Refusal:
+        """`asking_profit` says what the request would cost if other promises were moved for it."""
         if not self._policy.choices(booking) or not self._has_prices(booking):
             return self._policy.refuse(booking)
         pieces = self._earliest(booking, self._ledger.horizon_end_s) or ()
         cost, dearest = self._cost(booking, pieces)
         fits = bool(pieces) and finish_of(pieces) <= self._due_s(booking)
-        enough = [
-            each for each in (cost if fits else None, asking_profit) if each and each > booking.request.profit
-        ]
-        if enough:
-            return self._too_cheap(booking, _round_up(min(enough) * _MARGIN), dearest)
+        enough = cost if fits else asking_profit(booking)
+        if enough is not None and enough > booking.request.profit:
+            return self._too_cheap(booking, _round_up(enough * _MARGIN), dearest)
         refusal = self._policy.refuse(booking)
         if cost <= booking.request.profit * _ROUNDING:
             return refusal

@@ -107,7 +107,7 @@ class AutoPolicy(GreedyPolicy):
                 market = self._open_market()
                 waiting = [each for each in self._unplaced(batch) if not market.bargain(each)]
         waiting = [each for each in waiting if not market.buy(each)]
-        return {each: market.refuse(each, reshuffle.asking_profits.get(each)) for each in waiting}
+        return {each: market.refuse(each, reshuffle.asking_profit) for each in waiting}
 
     def _make_room(
         self,

@@ -6,16 +6,16 @@ overbooks it.
 """
 
 import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
 
-from haulplan.scheduling.auto import grid
 from haulplan.scheduling.auto.solver import Flags, Floats, Ints, Model
 from haulplan.scheduling.auto.tracks import Tracks, packing_model, ranges
-from haulplan.scheduling.booking import Booking, Piece, from_time
+from haulplan.scheduling.booking import Booking, Piece, from_time, size_of
 from haulplan.scheduling.ledger import Ledger
 from haulplan.scheduling.steps import SMALLEST_RATE, ceil_rate, floor_rate
 from haulplan.scheduling.topology import Lane
@@ -40,8 +40,9 @@ class Member:
     start_s: float
     end_s: float
     size_bytes: float
-    held: tuple[Piece, ...]  # what it has booked from `start_s` on
+    held: tuple[Piece, ...]  # what it has booked and may give up
     role: Role
+    fixed: tuple[Piece, ...] = ()  # what it has booked and keeps
 
     @classmethod
     def of(
@@ -51,7 +52,28 @@ class Member:
         held = from_time(booking.pieces, start_s)
         size_bytes = booking.left_bytes(start_s)
         lanes = tuple(dict.fromkeys([*lanes, *(piece.lane for piece in held)]))
-        return cls(booking, lanes, start_s, min(end_s, ledger.horizon_end_s), size_bytes, held, role)
+        fixed = tuple(
+            each._replace(end_s=min(each.end_s, start_s)) for each in booking.pieces if each.start_s < start_s
+        )
+        return cls(booking, lanes, start_s, min(end_s, ledger.horizon_end_s), size_bytes, held, role, fixed)
+
+    def trimmed(self, edges_s: Sequence[float]) -> "Member":
+        """Gives up only what it holds through whole cells, so that these cells can hold its present plan."""
+        held, ends = [], []
+        for piece in self.held:
+            first, last = bisect_left(edges_s, piece.start_s), bisect_right(edges_s, piece.end_s) - 1
+            if first < last:
+                held.append(piece._replace(start_s=edges_s[first], end_s=edges_s[last]))
+                ends += [piece._replace(end_s=edges_s[first]), piece._replace(start_s=edges_s[last])]
+            else:
+                ends.append(piece)
+        size_bytes = self.size_bytes - size_of(ends) if held else 0.0
+        return replace(self, size_bytes=size_bytes, held=tuple(held), fixed=(*self.fixed, *ends))
+
+    def narrowed(self, count: int) -> "Member":
+        """With only its first few routes, and those that it uses."""
+        used = {*self.lanes[:count], *(piece.lane for piece in self.held)}
+        return replace(self, lanes=tuple(lane for lane in self.lanes if lane in used))
 
     @property
     def profit_per_byte(self) -> float:
@@ -106,8 +128,8 @@ class Room:
 
     def least(self, edges_s: Floats) -> Floats:
         """For each resource and cell, the rate that is free throughout."""
-        times_s = np.union1d(self.changes_s, edges_s[:-1])
-        free = self._free[:, np.searchsorted(self.changes_s, times_s, side="right") - 1]
+        times_s = np.union1d(self.changes_s[self.changes_s < edges_s[-1]], edges_s[:-1])
+        free = self._free[:, np.maximum(np.searchsorted(self.changes_s, times_s, side="right") - 1, 0)]
         return np.minimum.reduceat(free, np.searchsorted(times_s, edges_s[:-1]), axis=1)
 
 
@@ -140,18 +162,6 @@ class Programme:
         self.free = free[needed]
         self.row_resource, self.row_cell = np.divmod(np.flatnonzero(needed), cell_count)
         self.held_rates = self._held_rates(room)
-
-    @classmethod
-    def coarse(
-        cls,
-        ledger: Ledger,
-        members: Sequence[Member],
-        inherited_s: Sequence[float] = (),
-        required_s: Iterable[float] = (),
-    ) -> "Programme":
-        room = Room(ledger, members)
-        usual_s = float(np.median(room.ends_s - room.starts_s))
-        return cls(members, room, grid.cut(ledger, room.marks_s(), usual_s, inherited_s, required_s))
 
     def model(self, costs_per_byte: Floats, losses: Floats, *, cushioned: bool = True) -> Model:
         """`losses` is what it costs to leave each member out."""

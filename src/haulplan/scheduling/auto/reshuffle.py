@@ -13,6 +13,7 @@ from haulplan.scheduling.placement import earliest, pull_forward
 from haulplan.scheduling.policy import GreedyPolicy
 from haulplan.scheduling.topology import Lane
 
+_FEW_ROUTES = 2
 _COMPETITORS = 80
 _COMPETITORS_PER_NEWCOMER = 2
 
@@ -27,7 +28,7 @@ class Reshuffle:
         self._tentative = set(tentative)
         self.warmth = warmth
         self.complete = True  # whether every programme held all that competes, and was solved
-        self.asking_profits: dict[Booking, float] = {}
+        self._outbid: dict[Booking, tuple[Contest, Member]] = {}
         self.booked = False
 
     def run(
@@ -56,8 +57,10 @@ class Reshuffle:
         members += self._members(
             [each for each in others if each not in self._tentative], origin_s, Role.PROMISE
         )
+        if not complete:  # a large network: fewer routes each, for the sake of more transfers
+            members[len(chosen) :] = [each.narrowed(_FEW_ROUTES) for each in members[len(chosen) :]]
         members += self._members(foreseen, origin_s, Role.FORESEEN)
-        contest = Contest.prepare(ledger, members, self._prices, self.warmth)
+        contest = Contest.prepare(ledger, members, self._prices, self.warmth, crowded=not complete)
         plans = contest.decide(nodes) if contest else None
         self.complete &= complete and plans is not None
         if contest is None or plans is None:
@@ -66,11 +69,17 @@ class Reshuffle:
         won = [member.booking for member in chosen if member in plans and not member.held]
         lost = [member.booking for member in chosen if member not in plans and member.held]
         for_profit_alone = not (self._prices.per_byte or foreseen)
-        was_outbid = len(chosen) == 1 and chosen[0] not in plans and not (lost or for_profit_alone)
-        if was_outbid and (profit := contest.asking_profit(chosen[0])) is not None:
-            self.asking_profits[chosen[0].booking] = profit
+        if len(chosen) == 1 and chosen[0] not in plans and not (lost or for_profit_alone):
+            self._outbid[chosen[0].booking] = contest, chosen[0]
         if (won or tidy_up) and not (for_profit_alone and lost and total_profit(won) <= total_profit(lost)):
-            self._book(plans, won, lost, origin_s, in_a_hurry=for_profit_alone)
+            self._book(plans, won, lost, in_a_hurry=for_profit_alone)
+
+    def asking_profit(self, booking: Booking) -> float | None:
+        """What a request that came alone and lost would cost, if other promises were moved for it."""
+        if booking not in self._outbid:
+            return None
+        contest, member = self._outbid[booking]
+        return contest.asking_profit(member)
 
     def _members(self, bookings: Sequence[Booking], origin_s: float, role: Role) -> list[Member]:
         members = (
@@ -97,7 +106,6 @@ class Reshuffle:
         plans: dict[Member, list[Piece]],
         won: list[Booking],
         lost: list[Booking],
-        origin_s: float,
         *,
         in_a_hurry: bool,
     ) -> None:
@@ -106,7 +114,7 @@ class Reshuffle:
         if len(won) > 1:
             why += f" and {len(won) - 1} more"
         changed = {
-            member.booking: [*_until(member.booking.pieces, origin_s), *pieces]
+            member.booking: [*member.fixed, *pieces]
             for member, pieces in plans.items()
             if set(pieces) != set(member.held)
         }
@@ -129,7 +137,3 @@ def hurry(ledger: Ledger, bookings: Collection[Booking]) -> None:
 
 def total_profit(bookings: Sequence[Booking]) -> float:
     return sum(booking.request.profit for booking in bookings)
-
-
-def _until(pieces: Sequence[Piece], end_s: float) -> list[Piece]:
-    return [piece._replace(end_s=min(piece.end_s, end_s)) for piece in pieces if piece.start_s < end_s]
