@@ -156,7 +156,9 @@ class Ledger:
         return changes
 
     def _new_timeline(self, capacity: Steps, free: Steps | None = None) -> Timeline:
-        return SlotTimeline(capacity, self.slot_s, free) if self.slot_s else Timeline(capacity, free)
+        return (
+            SlotTimeline(capacity, self.slot_s, self.now_s, free) if self.slot_s else Timeline(capacity, free)
+        )
 
     def _is_sound(self, booking: Booking) -> bool:
         start_s, end_s = booking.window(self.now_s)

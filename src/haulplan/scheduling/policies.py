@@ -3,10 +3,18 @@
 from collections.abc import Callable
 
 from haulplan.model.settings import Policy, Settings
+from haulplan.scheduling.batch_policies import DesirabilityPolicy, MaxFlowPolicy
+from haulplan.scheduling.best_fit import BestFitPolicy
 from haulplan.scheduling.ledger import Ledger
 from haulplan.scheduling.policy import GreedyPolicy
 
 PolicyMaker = Callable[[Ledger, Settings], GreedyPolicy]
+
+_WITHOUT_SOLVER: dict[Policy, PolicyMaker] = {
+    Policy.MAX_FLOW: MaxFlowPolicy,
+    Policy.DESIRABILITY: DesirabilityPolicy,
+    Policy.BEST_FIT: BestFitPolicy,
+}
 
 
 def named_policy(ledger: Ledger, settings: Settings) -> GreedyPolicy:
@@ -15,4 +23,4 @@ def named_policy(ledger: Ledger, settings: Settings) -> GreedyPolicy:
         from haulplan.scheduling.auto import AutoPolicy  # loads the solver
 
         return AutoPolicy(ledger, settings)
-    return GreedyPolicy(ledger, settings)
+    return _WITHOUT_SOLVER.get(settings.policy, GreedyPolicy)(ledger, settings)

@@ -1,6 +1,6 @@
 """The `first-come` policy, and the base of every other: whom to admit, and where to book them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
 from typing import Any
 
@@ -34,22 +34,22 @@ class GreedyPolicy:
     def rescue(self, bookings: Sequence[Booking]) -> None:
         """Places the most valuable set that it can find of these promises, which hold no pieces."""
         now_s = self.ledger.now_s
-        orders: list[Callable[[Booking], Any]] = [
-            lambda booking: (booking.movable, booking.window(now_s)[1]),
-            lambda booking: -profit_per_byte(booking, now_s),
-            lambda booking: -booking.request.profit,
+        orders = [
+            self.by_deadline(bookings),
+            sorted(bookings, key=lambda booking: -profit_per_byte(booking, now_s)),
+            sorted(bookings, key=lambda booking: -booking.request.profit),
         ]
         best_profit, best_order = -1.0, orders[0]
         for order in orders:
             with self.ledger.trial() as trial:
-                kept = [booking for booking in sorted(bookings, key=order) if self.place(booking)]
+                kept = [booking for booking in order if self.place(booking)]
                 if len(kept) == len(bookings):
                     trial.keep()
                     return
             profit = sum(booking.request.profit for booking in kept)
             if profit > best_profit:
                 best_profit, best_order = profit, order
-        for booking in sorted(bookings, key=best_order):
+        for booking in best_order:
             self.place(booking)
 
     def run_ahead(self, freed: Mapping[int, tuple[float, float]]) -> None:
@@ -74,6 +74,11 @@ class GreedyPolicy:
 
     def relearn(self, document: Mapping[str, Any]) -> None:
         """Takes back what `learned` gave, perhaps under another policy or on another network."""
+
+    def by_deadline(self, bookings: Iterable[Booking]) -> list[Booking]:
+        """The order of booking in which most fit: held rates, which have less choice, come first."""
+        now_s = self.ledger.now_s
+        return sorted(bookings, key=lambda each: (not each.is_reservation, each.window(now_s)[1], each.order))
 
     def lanes(self, booking: Booking) -> tuple[Lane, ...]:
         return self.ledger.routes.candidates(booking.ends, self.max_routes)

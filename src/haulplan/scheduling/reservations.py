@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterator, Sequence
 
+from haulplan.scheduling import whole_route
 from haulplan.scheduling.booking import Booking, Piece
 from haulplan.scheduling.ledger import Ledger
 from haulplan.scheduling.steps import SMALLEST_RATE, floor_rate
 from haulplan.scheduling.topology import Lane
-
-Window = tuple[float, float]
+from haulplan.scheduling.whole_route import Window
 
 _INSTANT_S = 1e-6
 
@@ -30,9 +30,12 @@ def open_windows(
     ledger: Ledger, booking: Booking, lane: Lane, start_s: float, end_s: float
 ) -> Iterator[Window]:
     """The longest stretches, in order, through which the lane has what the booking asks for."""
+    if booking.is_exclusive:
+        yield from whole_route.free_windows(ledger, lane, start_s, end_s)
+        return
     opened_s, at_s = start_s, start_s
     while at_s < end_s:
-        is_open, until_s = _look(ledger, booking, lane, at_s)
+        is_open, until_s = _look(ledger, lane, asked_rate(booking), at_s)
         if not is_open:
             if opened_s < at_s:
                 yield opened_s, at_s
@@ -62,39 +65,33 @@ def find(ledger: Ledger, booking: Booking, lanes: Sequence[Lane]) -> Piece | Non
     if end_s <= start_s:
         return None
     if booking.request.duration_s is None and not booking.is_exclusive:
-        rate = _asked_rate(booking)
+        rate = asked_rate(booking)
         lane = next((lane for lane in lanes if rate_on(ledger, lane, start_s, end_s) >= rate), None)
         return Piece(lane, start_s, end_s, rate) if lane else None
     return first_fit(ledger, booking, lanes, start_s, min(end_s, ledger.horizon_end_s), duration_s)
 
 
 def held(ledger: Ledger, booking: Booking, lane: Lane, start_s: float, end_s: float) -> Piece:
-    rate = rate_on(ledger, lane, start_s, end_s) if booking.is_exclusive else _asked_rate(booking)
+    rate = rate_on(ledger, lane, start_s, end_s) if booking.is_exclusive else asked_rate(booking)
     return Piece(lane, start_s, end_s, rate)
 
 
 def longest_free_window(ledger: Ledger, booking: Booking, lanes: Sequence[Lane]) -> Window | None:
     start_s, end_s = booking.window(ledger.now_s)
-    windows = (window for lane in lanes for window in open_windows(ledger, booking, lane, start_s, end_s))
-    return max(windows, key=lambda window: window[1] - window[0], default=None)
+    windows = (whole_route.longest_free_window(ledger, lane, start_s, end_s) for lane in lanes)
+    return max(filter(None, windows), key=lambda window: window[1] - window[0], default=None)
 
 
-def _asked_rate(booking: Booking) -> float:
+def asked_rate(booking: Booking) -> float:
     return max(floor_rate(booking.request.bytes_per_s or 0.0), SMALLEST_RATE)
 
 
-def _look(ledger: Ledger, booking: Booking, lane: Lane, at_s: float) -> tuple[bool, float]:
-    """Whether the lane will do at this instant, and until when at least that holds."""
-    rate = SMALLEST_RATE if booking.is_exclusive else _asked_rate(booking)
+def _look(ledger: Ledger, lane: Lane, bytes_per_s: float, at_s: float) -> tuple[bool, float]:
+    """Whether the lane has this rate at this instant, and until when at least that holds."""
     until_s = math.inf
     for resource, count in lane.uses:
-        timeline = ledger.timeline(resource)
-        free, changes_s = timeline.at(at_s)
-        needed = rate * count
-        if booking.is_exclusive and ledger.topology.resources[resource].arcs:
-            capacity, capacity_changes_s = timeline.capacity.at(at_s)
-            needed, changes_s = max(needed, capacity), min(changes_s, capacity_changes_s)
-        if free < needed:
+        free, changes_s = ledger.timeline(resource).at(at_s)
+        if free < bytes_per_s * count:
             return False, changes_s
         until_s = min(until_s, changes_s)
     return True, until_s

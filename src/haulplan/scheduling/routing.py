@@ -199,8 +199,7 @@ class Routes:
     def _is_connected(self, ends: Ends) -> bool:
         if not all(map(self.topology.is_agent, (ends.source, *ends.destinations))):
             return False
-        reached = self.topology.path_tree(ends.source).parents
-        return all(node in reached and node != ends.source for node in ends.destinations)
+        return all(self.topology.reaches(ends.source, node) for node in ends.destinations)
 
     @staticmethod
     def _is_prompt(lane: Lane, ends: Ends) -> bool:
@@ -230,7 +229,7 @@ def _contains(lane: Lane, other: Lane) -> bool:
 def routing_warnings(network: Network) -> list[str]:
     """Where paths through routers tie, so that the network may not use the one that is booked."""
     topology = Topology(network)
-    if all(map(topology.is_agent, network.nodes)):
+    if topology.is_forest or all(map(topology.is_agent, network.nodes)):
         return []
     ties: dict[frozenset[str], str] = {}
     for source in filter(topology.is_agent, network.nodes):

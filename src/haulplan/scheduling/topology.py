@@ -3,15 +3,13 @@
 import heapq
 import math
 from collections import Counter
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from weakref import WeakValueDictionary
 
-import networkx as nx
-
 from haulplan.model.network import Arc, Link, Network
 from haulplan.model.plan import Hop, Route
+from haulplan.scheduling.tree_paths import TreePaths, spanning_parents
 
 _METRIC_DIGITS = 9  # so that 0.1 + 0.2 ties with 0.3
 
@@ -68,14 +66,32 @@ class Topology:
         self._lanes: WeakValueDictionary[tuple[tuple[Hop, ...], tuple[str, ...]], Lane]
         self._lanes = WeakValueDictionary()
         self._add_links()
+        self._tree_paths = self._index_tree()
         self._add_node_limits()
 
-    @cached_property
+    @property
     def is_forest(self) -> bool:
         """Whether there is at most one way between any two nodes, counting parallel links as one."""
-        graph: nx.Graph[str] = nx.Graph()
-        graph.add_edges_from((arc.tail, arc.head) for arc in self.resource_of)
-        return not graph or nx.is_forest(graph)
+        return self._tree_paths is not None
+
+    def reaches(self, source: str, destination: str) -> bool:
+        """Whether a path leads from one node to another."""
+        if self._tree_paths:
+            return self._tree_paths.narrowest(source, destination) is not None
+        return source != destination and destination in self.path_tree(source).parents
+
+    def delay_s(self, hop: Hop) -> float:
+        if self._tree_paths:
+            return self._tree_paths.delay_s(*hop)
+        return sum(self.resources[each].delay_s for each in self.links_crossed(hop))
+
+    def narrowest(self, lane: Lane) -> Resource:
+        """The link or node that limits the lane on an empty network. Its rate is that of one crossing."""
+        hops, candidates = lane.route.hops, lane.uses
+        if self._tree_paths and len(hops) == 1 and (link := self._tree_paths.narrowest(*hops[0])) is not None:
+            candidates = tuple((each, 1) for each in (link, *self.limits_met(hops[0])))
+        resource, count = min(candidates, key=lambda use: self.resources[use[0]].bytes_per_s / use[1])
+        return replace(self.resources[resource], bytes_per_s=self.resources[resource].bytes_per_s / count)
 
     def path_tree(self, source: str) -> PathTree:
         if source not in self._path_trees:
@@ -83,7 +99,11 @@ class Topology:
         return self._path_trees[source]
 
     def links_crossed(self, hop: Hop) -> list[int]:
-        path = self.path_tree(hop.sender).path_to(hop.receiver)
+        path = (
+            self._tree_paths.path(*hop)
+            if self._tree_paths
+            else self.path_tree(hop.sender).path_to(hop.receiver)
+        )
         return [self.outgoing[tail][head] for tail, head in pairwise(path)]
 
     def limits_met(self, hop: Hop) -> list[int]:
@@ -112,16 +132,15 @@ class Topology:
         return name in self.network.nodes and not self.network.nodes[name].router
 
     def _is_possible(self, hop: Hop) -> bool:
-        return all(map(self.is_agent, hop)) and hop.receiver in self.path_tree(hop.sender).parents
+        return all(map(self.is_agent, hop)) and self.reaches(*hop)
 
     def _build_lane(self, hops: tuple[Hop, ...], destinations: tuple[str, ...]) -> Lane:
         source = hops[0].sender
         delays_s = {source: 0.0}
         resources: list[int] = []
         for hop in hops:
-            links = self.links_crossed(hop)
-            delays_s[hop.receiver] = delays_s[hop.sender] + sum(self.resources[r].delay_s for r in links)
-            resources += links + self.limits_met(hop)
+            delays_s[hop.receiver] = delays_s[hop.sender] + self.delay_s(hop)
+            resources += self.links_crossed(hop) + self.limits_met(hop)
         arcs = tuple(arc for resource in resources for arc in self.resources[resource].arcs[:1])
         return Lane(
             route=Route(source, destinations, hops, arcs),
@@ -154,6 +173,16 @@ class Topology:
                     metric=metric,
                 )
             )
+
+    def _index_tree(self) -> TreePaths | None:
+        parents = spanning_parents(self.outgoing)
+        if parents is None:
+            return None
+        delays_s, rates = (
+            [each.delay_s for each in self.resources],
+            [each.bytes_per_s for each in self.resources],
+        )
+        return TreePaths(parents, self.outgoing, delays_s, rates)
 
     def _add_node_limits(self) -> None:
         for name, node in self.network.nodes.items():

@@ -111,9 +111,11 @@ class Waiting:
                 self._queued_bytes[resource][place.size_bytes.bit_length()] += size_bytes
 
     def _open_line(self, key: LineKey, tenant: str) -> Line:
-        routes, ends = self._ledger.routes, key[0]
+        topology, routes, ends = self._ledger.topology, self._ledger.routes, key[0]
         lanes = routes.candidates(ends, 1 if self.fair_shares else _ROUTES)
-        bytes_per_s = min(map(self._ledger.capacity.nominal, lanes[0].resources)) if lanes else 0.0
+        bytes_per_s = (
+            topology.narrowest(lanes[0]).bytes_per_s * (1 - topology.network.headroom) if lanes else 0.0
+        )
         if ends.source in routes.unavailable or routes.unavailable.issuperset(ends.destinations):
             lanes = ()
         direct = tuple(lane for lane in lanes if len(lane.route.arcs) <= len(lanes[0].route.arcs))
