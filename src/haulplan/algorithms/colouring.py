@@ -72,15 +72,13 @@ class Colouring(Generic[Colour]):
         return self._colour_from[self._start_of(slot)]
 
 
-def colour_by_sweep(
-    slots: int, initial: Colour, strokes: Sequence[tuple[int, int, Colour]]
-) -> list[Run[Colour]]:
-    """Offline: sweeps over the strokes' ends with a heap of those that are open. O(M log M).
+def colour_by_sweep(slots: int, initial: Colour, ops: Sequence[tuple[int, int, Colour]]) -> list[Run[Colour]]:
+    """Offline: sweeps over the ends of the M strokes in `ops` with a heap of the open ones. O(M log M).
 
     >>> [tuple(run) for run in colour_by_sweep(3, 0, [(0, 1, 1), (1, 1, 2)])]
     [(0, 0, 1), (1, 1, 2), (2, 2, 0)]
     """
-    layers = _layers(slots, initial, strokes)
+    layers = _layers(slots, initial, ops)
     unopened = sorted(range(len(layers)), key=lambda layer: layers[layer][0], reverse=True)
     latest_first: list[int] = []
     changes = []
@@ -94,7 +92,7 @@ def colour_by_sweep(
 
 
 def colour_by_union_find(
-    slots: int, initial: Colour, strokes: Sequence[tuple[int, int, Colour]]
+    slots: int, initial: Colour, ops: Sequence[tuple[int, int, Colour]]
 ) -> list[Run[Colour]]:
     """Offline: paints the last stroke first, and jumps over painted slots, which form disjoint sets.
 
@@ -103,7 +101,7 @@ def colour_by_union_find(
     >>> [tuple(run) for run in colour_by_union_find(2, 7, [(0, 0, 1)])]
     [(0, 0, 1), (1, 1, 7)]
     """
-    layers = _layers(slots, initial, strokes)
+    layers = _layers(slots, initial, ops)
     if slots > _MOST_LISTED_SLOTS:
         raise InvalidProblemError(
             f"union-find lists every slot and takes at most {_MOST_LISTED_SLOTS:,}; the sweep has no limit"
@@ -149,16 +147,16 @@ class _Unpainted:
 
 
 def _layers(
-    slots: int, initial: Colour, strokes: Sequence[tuple[int, int, Colour]]
+    slots: int, initial: Colour, ops: Sequence[tuple[int, int, Colour]]
 ) -> list[tuple[int, int, Colour]]:
     """The strokes, checked, on top of one that gives every slot the initial colour."""
     check_slots(slots)
-    for index, (first, last, _) in enumerate(strokes):
+    for index, (first, last, _) in enumerate(ops):
         try:
             check_range(first, last, slots)
         except InvalidProblemError as error:
-            raise at_entry("strokes", index, error) from None
-    return [(0, slots - 1, initial), *strokes]
+            raise at_entry("ops", index, error) from None
+    return [(0, slots - 1, initial), *ops]
 
 
 def _runs(colour_from: Iterable[tuple[int, Colour]], end: int) -> list[Run[Colour]]:

@@ -1,0 +1,38 @@
+"""The problems of `haulplan solve`: how each is read, handed to the library and answered."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from haulplan.cli.problems import distribution, link, tree
+from haulplan.cli.problems.reading import Input, Solved
+
+
+class Problem(NamedTuple):
+    run: Callable[[Input, Any], Solved]
+    keys: tuple[str, ...]
+    methods: tuple[str, ...]  # the default first
+
+
+PROBLEMS = {
+    "batch": Problem(
+        link.batch, ("capacities", "requests", "exponent"), ("desirability", "repeated", "max-flow")
+    ),
+    "best-fit": Problem(link.best_fit, ("available", "ops"), tuple(link.RANGES)),
+    "colouring": Problem(link.colouring, ("slots", "initial", "ops"), tuple(link.COLOURINGS)),
+    "longest-free": Problem(link.longest_free, ("slots", "ops"), ("segment-tree",)),
+    "tree-aggregate": Problem(
+        tree.tree_aggregate, ("root", "edges", "vertex_weights", "aggregate", "ops"), tuple(tree.STRUCTURES)
+    ),
+    "revenue-path": Problem(
+        distribution.revenue_path,
+        ("n", "edges", "switches", "budget"),
+        ("two-pointer", "binary-search", "table"),
+    ),
+    "mobile-broadcast": Problem(distribution.broadcast, ("x", "reach", "speed"), ("linear", "binary-search")),
+    "sensor-round-trip": Problem(
+        distribution.round_trip, ("x", "speed", "release", "duration"), ("integer", "equal", "zero")
+    ),
+    "packet-orders": Problem(
+        distribution.packet_orders, ("n", "k", "modulus"), ("closed-form", "recurrence")
+    ),
+}
