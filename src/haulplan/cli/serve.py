@@ -28,6 +28,7 @@ def serve(
     advertise: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Where other servers reach this one.")
     ] = None,
+    tls: Annotated[bool, typer.Option("--tls", help="Use TLS on loopback too.")] = False,
     default_capacity: DefaultCapacity = None,
 ) -> None:
     """Run the scheduler, its API and its dashboard."""
@@ -50,5 +51,6 @@ def serve(
             port=port,
             database=db,
             advertise=advertise,
+            tls=tls,
         )
     )

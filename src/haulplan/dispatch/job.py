@@ -25,19 +25,23 @@ class Job:
     def wire_bytes(self) -> int:
         return self.size_bytes + max(self.files, 1) * ENTRY_OVERHEAD_BYTES
 
+    def resize(self, size_bytes: int) -> None:
+        growth, self.size_bytes = size_bytes - self.size_bytes, size_bytes
+        self.disks = {node: (disk, max(added + growth, 0)) for node, (disk, added) in self.disks.items()}
+
 
 def with_costs(request: Request, job: Job, costs: Iterable[Costs]) -> Request:
     """The slowest of the agents at its ends sets the pace."""
-    start_s = working_s = 0.0
+    start_s = working_s = verifying_s = 0.0
     for each in costs:
         start_s = max(start_s, each.start_s)
-        working_s = max(
-            working_s, job.files * each.per_file_s + job.size_bytes / max(each.verify_bytes_per_s, 1.0)
-        )
+        working_s = max(working_s, job.files * each.per_file_s)
+        if job.options.checksum:  # the file is read back after its last byte
+            verifying_s = max(verifying_s, job.size_bytes / max(each.verify_bytes_per_s, 1.0))
     return replace(
         request,
         size_bytes=job.wire_bytes,
-        overhead_s=start_s + _REPORTING_S,
+        overhead_s=start_s + verifying_s + _REPORTING_S,
         max_bytes_per_s=max(float(math.ceil(job.wire_bytes / working_s)), 1.0)
         if working_s > 1e-6
         else math.inf,

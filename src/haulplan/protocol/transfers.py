@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from haulplan.model.lifecycle import State
 
@@ -32,6 +32,15 @@ class Submission(BaseModel):
     exclude: list[str] = []
     overwrite: bool = False
     checksum: str | None = Field(default=None, description="`adler32:HEX`, `md5:HEX` or `sha256:HEX`.")
+
+    @field_validator(
+        "size", "bandwidth", "duration", "start", "deadline", "profit", "max_delay", mode="before"
+    )
+    @classmethod
+    def _is_no_truth_value(cls, value: object) -> object:
+        if isinstance(value, bool):
+            raise ValueError("true and false are no quantities")
+        return value
 
 
 class CrossedLink(BaseModel):
@@ -103,6 +112,16 @@ class Transfer(BaseModel):
 class TransferPage(BaseModel):
     transfers: list[Transfer]
     next: str | None = Field(default=None, description="Pass as `after` to get the next page.")
+
+
+class Summary(BaseModel):
+    """Of the transfers that have not ended."""
+
+    at: float
+    scheduled: int
+    running: int
+    bytes_per_s: float = Field(description="Measured.")
+    at_risk: list[str] = Field(description="Their ids.")
 
 
 class BulkSubmission(BaseModel):

@@ -1,6 +1,7 @@
 """The agents: who is up, what each has been ordered, and what it has been asked to look at."""
 
 import asyncio
+import math
 import secrets
 import time
 from collections import defaultdict
@@ -15,6 +16,7 @@ from haulplan.server.errors import Rejection
 _SILENT_S = 4.0  # past the wait that it asked for
 _FINDING_THE_LEADER_S = 15.0
 _RESEND_SURVEY_S = 2.0
+_URGENT_S = 60.0  # news of an order that starts later than this waits for the end of a poll
 
 
 @dataclass(slots=True)
@@ -35,6 +37,7 @@ class Agent:
     up_until_s: float = 0.0
     orders: dict[str, str] = field(default_factory=dict)  # as JSON, by transfer
     version: int = 0
+    urgent_version: int = 0  # an agent that holds an older one is answered at once
     surveys: dict[str, _OpenSurvey] = field(default_factory=dict)
     news: asyncio.Event = field(default_factory=asyncio.Event)
 
@@ -49,7 +52,7 @@ class Fleet:
         self.agents: dict[str, Agent] = defaultdict(Agent)
         self.addresses: dict[str, str] = {}
         self._run = secrets.token_hex(4)  # so that no version of orders is ever used twice
-        self._holders: dict[str, set[str]] = {}
+        self._holders: dict[str, tuple[set[str], float]] = {}  # and when the order starts
         for node, stored in document.items():
             self.addresses[node] = stored["address"]
             up_until_s = time.monotonic() + _FINDING_THE_LEADER_S if stored["up"] else 0.0
@@ -86,10 +89,14 @@ class Fleet:
     def version_of(self, node: str) -> str:
         return f"{self._run}-{self.agents[node].version}"
 
-    def assign(self, transfer_id: str, nodes: Iterable[str] = (), order_json: str = "") -> None:
+    def assign(
+        self, transfer_id: str, nodes: Iterable[str] = (), order_json: str = "", starts_s: float = math.inf
+    ) -> None:
         """Gives the order to these agents, and withdraws it from any others."""
         holders = set(nodes)
-        for node in holders | self._holders.pop(transfer_id, set()):
+        former, former_start_s = self._holders.pop(transfer_id, (set(), math.inf))
+        is_urgent = min(starts_s, former_start_s) < time.time() + _URGENT_S
+        for node in holders | former:
             agent = self.agents[node]
             if node not in holders:
                 del agent.orders[transfer_id]
@@ -98,16 +105,20 @@ class Fleet:
             else:
                 continue
             agent.version += 1
-            agent.news.set()
+            if is_urgent:
+                agent.urgent_version = agent.version
+                agent.news.set()
         if holders:
-            self._holders[transfer_id] = holders
+            self._holders[transfer_id] = holders, starts_s
 
     def has_order(self, transfer_id: str) -> bool:
         return transfer_id in self._holders
 
     async def await_news(self, node: str, sync: Sync) -> None:
         agent = self.agents[node]
-        if sync.wait_s and sync.orders_version == self.version_of(node) and not self._due(agent, sync):
+        run, _, held = (sync.orders_version or "").partition("-")
+        is_recent = run == self._run and held.isdecimal() and int(held[:20]) >= agent.urgent_version
+        if sync.wait_s and is_recent and not self._due(agent, sync):
             agent.news.clear()
             with suppress(TimeoutError):
                 async with asyncio.timeout(sync.wait_s):

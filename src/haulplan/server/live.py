@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 from haulplan.dispatch import orders
+from haulplan.dispatch.job import Job
 from haulplan.dispatch.record import Arrival, Record
 from haulplan.dispatch.tracking import Tracker
 from haulplan.model.lifecycle import State
@@ -22,7 +23,7 @@ from haulplan.server.fleet import Fleet
 from haulplan.server.journal import Journal
 from haulplan.server.tenants import Tenants
 
-ORDERED_AHEAD_S = 86400.0
+_ORDERED_AHEAD_S = 86400.0
 _CHECK_EVERY_S = 0.25
 _HEARING_AGAIN_S = 10.0  # after a restart, stored progress is old until the agents have reported
 _SAVE_PROGRESS_EVERY_S = 5.0
@@ -172,11 +173,11 @@ class Live:
         """An order stays once it is given, since withdrawing it discards what has partly arrived."""
         now_s = self.driver.now_s()
         starts_s = min((flow.start_s for flow in record.flows), default=math.inf)
-        is_near = starts_s <= now_s + ORDERED_AHEAD_S
+        is_near = starts_s <= now_s + _ORDERED_AHEAD_S
         if record.job and (is_near or record.state is State.RUNNING or self._fleet.has_order(record.id)):
             order = orders.order_for(record, self._fleet.addresses, self.driver.scheduler.network.headroom)
-            self._fleet.assign(record.id, orders.nodes_of(record), order.model_dump_json())
-        wake_s = starts_s if is_near else starts_s - ORDERED_AHEAD_S
+            self._fleet.assign(record.id, orders.nodes_of(record), order.model_dump_json(), starts_s)
+        wake_s = starts_s if is_near else starts_s - _ORDERED_AHEAD_S
         if record.request.bytes_per_s is not None:
             wake_s = min(wake_s, record.request.deadline_s or math.inf)
         self._set_alarm(record, max(wake_s, now_s + 0.001))
@@ -220,14 +221,8 @@ class Live:
         elif self._is_stopped_by(node, record, report.problem):
             return
         replan = node == record.source and report.size_bytes not in (None, job.size_bytes)
-        if replan and report.size_bytes is not None:
-            change = (
-                f"the source now holds {format_size(report.size_bytes)}, not {format_size(job.size_bytes)}"
-            )
-            job.size_bytes = report.size_bytes
-            record.request = replace(record.request, size_bytes=job.wire_bytes)
-            self._tenants.claim(record.request)
-            self._journal.narrate(record, "resized", change)
+        if replan and not self._resize(record, job, report.size_bytes or 0):
+            return
         if node in record.arrivals and report.received_bytes is not None:
             replan = replan or (report.complete and not record.arrivals[node].complete)
             record.arrivals[node] = Arrival(
@@ -251,6 +246,18 @@ class Live:
         ):
             self._saved_s[record.id] = now_s
             self._journal.save(record)
+
+    def _resize(self, record: Record, job: Job, size_bytes: int) -> bool:
+        """Returns whether it goes on."""
+        change = f"the source now holds {format_size(size_bytes)}, not {format_size(job.size_bytes)}"
+        job.resize(size_bytes)
+        record.request = replace(record.request, size_bytes=job.wire_bytes)
+        if refusal := self._tenants.over_quota(record.request):
+            self.end(record, State.FAILED, f"{change}, and {refusal.reason}")
+            return False
+        self._tenants.claim(record.request)
+        self._journal.narrate(record, "resized", change)
+        return True
 
     def _is_stopped_by(self, node: str, record: Record, problem: Problem) -> bool:
         others = tuple(each for each in record.request.sources if each != node)

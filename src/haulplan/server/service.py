@@ -22,6 +22,7 @@ from haulplan.server.errors import no_leader
 from haulplan.server.fleet import Fleet
 from haulplan.server.intake import Intake
 from haulplan.server.journal import Journal, Lookup
+from haulplan.server.links import Links
 from haulplan.server.live import Live
 from haulplan.server.tenants import Tenants
 from haulplan.store.leadership import Leadership
@@ -80,6 +81,7 @@ class Service:
         self.scheduler = Scheduler(network, settings, time.time())
         self.live = Live(self.scheduler, self.journal, self.fleet, self.tenants)
         self.intake = Intake(self)
+        self.links = Links(self)
         self.on_sync: Callable[[str, Sync], None] = lambda node, sync: None
         self._transfers = Lookup(store.transfers_by_id)
         self._tasks: set[asyncio.Task[Any]] = set()
@@ -102,9 +104,8 @@ class Service:
 
     async def run(self, *duties: Awaitable[None]) -> None:
         """Until it is stopped, the lead is lost or a duty fails."""
-        tasks = [
-            self.spawn(each) for each in (self.journal.run(), self._attend(), self.stopped.wait(), *duties)
-        ]
+        own = (self.journal.run(), self._attend(), self.links.keep_sampling(), self.stopped.wait())
+        tasks = [self.spawn(each) for each in (*own, *duties)]
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             for task in done:

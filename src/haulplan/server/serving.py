@@ -18,6 +18,7 @@ from haulplan.formats import network_to_document
 from haulplan.model.errors import HaulplanError
 from haulplan.model.network import Network
 from haulplan.model.settings import Settings
+from haulplan.protocol.addresses import join_address
 from haulplan.server.api.app import create_app
 from haulplan.server.post import Post, write_private
 from haulplan.store.database import database_url, open_database
@@ -35,6 +36,7 @@ class ServerOptions:
     port: int
     database: str | None = None
     advertise: str | None = None  # HOST:PORT, where the other servers reach this one
+    tls: bool = False  # also on loopback
 
 
 class _Server(uvicorn.Server):
@@ -47,15 +49,23 @@ def serve(options: ServerOptions) -> None:
     options.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     with _listen(options.host, options.port) as listener:
         host, port = listener.getsockname()[:2]
-        address = ipaddress.ip_address(host)
-        name = socket.getfqdn() if address.is_unspecified else f"[{host}]" if address.version == 6 else host
-        url = f"{'http' if address.is_loopback else 'https'}://{options.advertise or f'{name}:{port}'}"
+        url = own_url(host, port, options.advertise, options.tls)
         engine = open_database(database_url(options.database, options.folder))
         try:
             given = {"network": network_to_document(options.network), "settings": options.settings.to_json()}
             uvloop.run(_run(Post(Store(engine), options.folder, url, given), options, listener))
         finally:
             engine.dispose()
+
+
+def own_url(host: str, port: int, advertise: str | None = None, tls: bool = False) -> str:
+    """
+    >>> own_url("::1", 8470), own_url("192.0.2.7", 8470), own_url("0.0.0.0", 8470, "one.example:443")
+    ('http://[::1]:8470', 'https://192.0.2.7:8470', 'https://one.example:443')
+    """
+    address = ipaddress.ip_address(host)
+    reached = advertise or join_address(socket.getfqdn() if address.is_unspecified else host, port)
+    return f"{'http' if address.is_loopback and not tls else 'https'}://{reached}"
 
 
 def _listen(host: str, port: int) -> socket.socket:

@@ -42,13 +42,18 @@ class Tenants:
         return request if request.profit <= cap else replace(request, profit=cap)
 
     def over_quota(self, request: Request) -> Refusal | None:
+        """For a request that is live already, only growth can be too much."""
         name, rules = request.tenant, self.rules.get(request.tenant, _DEFAULT)
-        if rules.max_live is not None and self._live[name] >= rules.max_live:
+        claim = self._claims.get(request.id)
+        if claim is None and rules.max_live is not None and self._live[name] >= rules.max_live:
             return Refusal(
                 RefusalCause.LIMIT, f"tenant {name} has its quota of {rules.max_live} live transfers"
             )
-        if rules.max_bytes is not None and self._live_bytes[name] + _volume_bytes(request) > rules.max_bytes:
-            left = format_size(max(rules.max_bytes - self._live_bytes[name], 0))
+        if rules.max_bytes is None:
+            return None
+        left_bytes = max(rules.max_bytes - self._live_bytes[name], 0)
+        if _volume_bytes(request) - (claim[1] if claim else 0) > left_bytes:
+            left = format_size(left_bytes)
             quota = format_size(rules.max_bytes)
             return Refusal(
                 RefusalCause.LIMIT, f"tenant {name} has {left} left of its quota of {quota} under way"

@@ -10,7 +10,7 @@ from haulplan.server.service import Service
 from haulplan.store.rows import StoryRow
 
 
-def transfer_view(record: Record, service: Service) -> dict[str, Any]:
+def transfer_view(record: Record, service: Service, *, with_flows: bool = True) -> dict[str, Any]:
     request, job = record.request, record.job
     now_s, tracker = service.now_s(), service.live.trackers.get(record.id)
     is_live = service.live.records.get(record.id) is record
@@ -23,7 +23,7 @@ def transfer_view(record: Record, service: Service) -> dict[str, Any]:
         "reason": record.reason,
         "bottleneck": record.bottleneck,
         "offer": record.offer and record.offer.to_json(),
-        "flows": [flow.to_json() for flow in (*record.past_flows, *record.flows)],
+        "flows": [flow.to_json() for flow in (*record.past_flows, *record.flows) if with_flows],
         "kind": request.kind,
         "tenant": request.tenant,
         "sources": [shown(*each) for each in job.sources.items()] if job else request.sources,

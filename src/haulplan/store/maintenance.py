@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from sqlalchemy import Engine, delete, func, select, text
+from sqlalchemy import Connection, Engine, delete, func, select, text
 
 from haulplan.model.errors import HaulplanError, InputError
 from haulplan.store import tables
@@ -44,8 +44,10 @@ def prune(engine: Engine, before_s: float) -> int:
     transfers, stories, audit = tables.transfers.c, tables.stories.c, tables.audit.c
     count, after = 0, 0
     with explained(engine), engine.connect() as connection:
-        # The last entry stays, or a server would start counting again and event streams would stall.
-        last = connection.scalar(select(func.max(stories.sequence))) or 0
+        # The last entries stay, or a server would start counting again and event streams would stall.
+        last, last_audited = (
+            connection.scalar(select(func.max(each.sequence))) or 0 for each in (stories, audit)
+        )
         old = (
             select(transfers.id, transfers.number)
             .where(transfers.ended_s < before_s)
@@ -59,9 +61,24 @@ def prune(engine: Engine, before_s: float) -> int:
                 delete(tables.stories).where(stories.transfer_id.in_(ids), stories.sequence < last)
             )
             connection.commit()
-        for table, key in ((tables.receipts, tables.receipts.c.key), (tables.audit, audit.sequence)):
-            some = select(key).where(table.c.at_s < before_s).limit(_ROWS_AT_ONCE)
+        for table, key, spared in (
+            (tables.receipts, tables.receipts.c.key, ""),
+            (tables.audit, audit.sequence, last_audited),
+        ):
+            some = select(key).where(table.c.at_s < before_s, key != spared).limit(_ROWS_AT_ONCE)
             while connection.execute(delete(table).where(key.in_(some))).rowcount:
                 connection.commit()
         connection.commit()
+        _prune_loads(connection, before_s)
     return count
+
+
+def _prune_loads(connection: Connection, before_s: float) -> None:
+    """The last of each link's old rows stays, since it may hold to this day."""
+    loads = tables.loads.c
+    old = select(loads.link_id, loads.tail, func.max(loads.at_s)).where(loads.at_s < before_s)
+    for link_id, tail, last_s in connection.execute(old.group_by(loads.link_id, loads.tail)).all():
+        connection.execute(
+            delete(tables.loads).where(loads.link_id == link_id, loads.tail == tail, loads.at_s < last_s)
+        )
+        connection.commit()

@@ -9,7 +9,7 @@ from sqlalchemy.exc import IntegrityError
 
 from haulplan.store import tables, writing
 from haulplan.store.database import explained
-from haulplan.store.rows import AuditRow, ReceiptRow, StoryRow, TokenRow, TransferRow, Writes
+from haulplan.store.rows import AuditRow, LoadRow, ReceiptRow, StoryRow, TokenRow, TransferRow, Writes
 
 _KEYS_AT_ONCE = 10_000
 _RECEIPTS = select(tables.receipts).where(tables.receipts.c.key.in_(bindparam("keys", expanding=True)))
@@ -84,6 +84,13 @@ class Store:
         query = select(tables.audit).order_by(tables.audit.c.sequence.desc()).limit(limit)
         query = query if before is None else query.where(tables.audit.c.sequence < before)
         return [AuditRow(*row) for row in self._all(query)]
+
+    def loads(self, link_id: str, tail: str, start_s: float, end_s: float) -> list[LoadRow]:
+        """In order, from the one that held at the start."""
+        query, at_s = _matching(tables.loads, link_id=link_id, tail=tail), tables.loads.c.at_s
+        first = self._all(query.where(at_s <= start_s, at_s < end_s).order_by(at_s.desc()).limit(1))
+        later = self._all(query.where(at_s > start_s, at_s < end_s).order_by(at_s))
+        return [LoadRow(*row) for row in (*first, *later)]
 
     def last_number(self) -> int:
         """Transfers, story entries and the audit trail draw on one count."""

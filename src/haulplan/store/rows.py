@@ -48,6 +48,20 @@ class AuditRow(NamedTuple):
     detail: str
 
 
+class LoadRow(NamedTuple):
+    link_id: str
+    tail: str
+    at_s: float
+    capacity: float
+    lost: float
+    promised: float
+    planned: float
+
+    @property
+    def rates(self) -> tuple[float, ...]:
+        return self.capacity, self.lost, self.promised, self.planned
+
+
 class DocumentRow(NamedTuple):
     name: str
     body: str
@@ -63,3 +77,4 @@ class Writes:
     stories: list[StoryRow] = field(default_factory=list)
     receipts: list[ReceiptRow] = field(default_factory=list)
     audit: list[AuditRow] = field(default_factory=list)
+    loads: list[LoadRow] = field(default_factory=list)

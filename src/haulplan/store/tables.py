@@ -71,3 +71,12 @@ audit = Table(
     Column("action", Text, nullable=False),
     Column("detail", Text, nullable=False),
 )
+# One direction of a link, in bytes per second, from `at_s` until its next row.
+loads = Table(
+    "loads",
+    metadata,
+    Column("link_id", Text, primary_key=True),
+    Column("tail", Text, primary_key=True),
+    Column("at_s", Double, primary_key=True),
+    *(Column(name, Double, nullable=False) for name in ("capacity", "lost", "promised", "planned")),
+)

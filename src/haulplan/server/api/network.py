@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Annotated, Any
 
-from fastapi import APIRouter
+from fastapi import APIRouter, Query
 
 from haulplan.formats import network_from_document, network_to_document
 from haulplan.formats.text import naming
@@ -14,6 +14,7 @@ from haulplan.model.network import Link, Network
 from haulplan.model.suggestions import did_you_mean
 from haulplan.model.units import parse_rate
 from haulplan.protocol.admin import Drain, Impact, Maintenance, NetworkChange, NodeStatus, RiskedPromise
+from haulplan.protocol.links import LinkLoads, Timeline
 from haulplan.scheduling import events
 from haulplan.scheduling.routing import routing_warnings
 from haulplan.server.api.callers import ByAdmin, ByReader, Call
@@ -21,6 +22,10 @@ from haulplan.server.drafts import time_field
 from haulplan.server.errors import Rejection
 
 router = APIRouter(prefix="/v1", tags=["network"])
+
+Moment = Annotated[float | None, Query(ge=0, le=1e11)]
+
+_USUAL_SPAN_S = 3600.0
 
 
 @router.get("/nodes")
@@ -46,6 +51,33 @@ async def nodes(call: ByReader) -> dict[str, list[NodeStatus]]:
 async def network(call: ByReader) -> dict[str, Any]:
     """As in the network file, with every change made since."""
     return network_to_document(call.service.scheduler.network)
+
+
+@router.get("/links")
+async def links(call: ByReader) -> LinkLoads:
+    """Each direction's load, as last sampled."""
+    return await call.service.while_leading(call.service.links.latest())
+
+
+@router.get("/timeline")
+async def timeline(
+    call: ByReader,
+    link: str,
+    tail: Annotated[str | None, Query(alias="from", description="Default: the link's `from`.")] = None,
+    start: Moment = None,
+    end: Moment = None,
+    steps: Annotated[int, Query(ge=1, le=2000, description="More than this are averaged.")] = 500,
+) -> Timeline:
+    """One direction's load, past and planned. Default: from an hour ago to an hour ahead."""
+    found, now_s = link_named(call, link), call.service.now_s()
+    arc = next((arc for arc in found.arcs if tail in (None, arc.tail)), None)
+    if arc is None:
+        raise InputError(f"from: {found.id} leaves only {' and '.join(arc.tail for arc in found.arcs)}")
+    start_s = now_s - _USUAL_SPAN_S if start is None else start
+    end_s = max(start_s, now_s) + _USUAL_SPAN_S if end is None else end
+    if end_s <= start_s:
+        raise InputError("end: it must be after the start")
+    return Timeline(now=now_s, steps=await call.service.links.timeline(arc, start_s, end_s, steps))
 
 
 @router.put("/network")

@@ -15,7 +15,14 @@ from haulplan.dispatch.record_text import from_text
 from haulplan.formats.requests import write_requests
 from haulplan.model.errors import HaulplanError, InputError
 from haulplan.model.lifecycle import State
-from haulplan.protocol.transfers import BulkSubmission, DeadlineChange, Submission, Transfer, TransferPage
+from haulplan.protocol.transfers import (
+    BulkSubmission,
+    DeadlineChange,
+    Submission,
+    Summary,
+    Transfer,
+    TransferPage,
+)
 from haulplan.scheduling import events
 from haulplan.server import wording
 from haulplan.server.api.answers import Json
@@ -64,6 +71,7 @@ async def list_transfers(
     tenant: str | None = None,
     limit: Annotated[int, Query(ge=1, le=1000)] = 100,
     after: Sequence = None,
+    flows: Annotated[bool, Query(description="False leaves the plans out.")] = True,
 ) -> Json:
     """Newest first."""
     service, own = call.service, call.caller.only_tenant
@@ -76,8 +84,23 @@ async def list_transfers(
     rows = await asyncio.to_thread(
         service.store.transfers, states=states, tenant=own or tenant, before=after, limit=limit + 1
     )
-    views = [transfer_view(service.in_memory(row.id) or from_text(row.body), service) for row in rows[:limit]]
+    records = (service.in_memory(row.id) or from_text(row.body) for row in rows[:limit])
+    views = [transfer_view(record, service, with_flows=flows) for record in records]
     return Json({"transfers": views, "next": str(rows[limit - 1].number) if len(rows) > limit else None})
+
+
+@router.get("/summary")
+async def summarise(call: ByReader) -> Summary:
+    live, own, now_s = call.service.live, call.caller.only_tenant, call.service.now_s()
+    records = [record for record in live.records.values() if own is None or record.request.tenant == own]
+    running = [record for record in records if record.state is State.RUNNING]
+    return Summary(
+        at=now_s,
+        scheduled=len(records) - len(running),
+        running=len(running),
+        bytes_per_s=sum(live.trackers[record.id].bytes_per_s(now_s) for record in running),
+        at_risk=[record.id for record in records if record.at_risk],
+    )
 
 
 @router.get("/transfers/{transfer_id}", response_model=Transfer)
@@ -109,11 +132,15 @@ async def change_deadline(transfer_id: str, body: DeadlineChange, call: ByUser) 
     deadline_s = time_field("deadline", body.deadline, now_s) or 0.0
     if deadline_s <= max(now_s, record.request.start_s):
         raise InputError("deadline: it must be after the start, and in the future")
+    changed = replace(record.request, deadline_s=deadline_s)
+    if refusal := service.tenants.over_quota(changed):
+        raise Rejection(409, refusal.reason, offer=None)
     outcomes = service.tell(events.ChangeDeadline(now_s, record.id, deadline_s))
     if refusal := next(each.refusal for each in outcomes if isinstance(each, events.DeadlineAnswered)):
         offer = wording.for_a_person(refusal.offer, now_s)
         raise Rejection(409, refusal.reason, offer=offer and offer.to_json())
-    record.request, record.promised = replace(record.request, deadline_s=deadline_s), True
+    record.request, record.promised = changed, True
+    service.tenants.claim(changed)
     service.journal.narrate(record, "rescheduled", f"{call.caller.token.name} changed the deadline")
     await call.commit("reschedule", record.id)
     return Json(transfer_view(record, service))
