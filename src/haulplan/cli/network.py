@@ -1,28 +1,22 @@
 """`network show | convert | draw | path`: looking at a network file."""
 
 import sys
-from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from haulplan.cli.output import JsonFlag, print_json, print_table, warn
 from haulplan.cli.reading_flags import DefaultCapacity, NetworkArgument, load_network
-from haulplan.model.errors import HaulplanError, InputError
+from haulplan.model.errors import InputError
 from haulplan.model.network import Link, Network, Node
-from haulplan.model.request import check_nodes, make_request
 from haulplan.model.units import format_duration, format_rate
-
-if TYPE_CHECKING:
-    from haulplan.scheduling.topology import Lane, Topology
 
 network = typer.Typer(help="Check, convert and draw a network file.")
 
 Output = Annotated[
     Path | None, typer.Option("--output", "-o", metavar="FILE", help="Default: standard output.")
 ]
-_ROUTES_SHOWN = 4
 
 
 @network.command()
@@ -69,28 +63,18 @@ def path(
     default_capacity: DefaultCapacity = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Show the network's own path between two nodes, and the routes through relays."""
+    """Show the network's own path between two nodes, with its delay and its bottleneck."""
     from haulplan.formats.text import tidy_name
-    from haulplan.scheduling.routing import Ends, Routes
-    from haulplan.scheduling.topology import Topology
+    from haulplan.scheduling.paths import describe_path
 
-    loaded, source, destination = load_network(file, default_capacity), *map(tidy_name, (source, destination))
-    check_nodes(
-        make_request(id="", sources=[source], destinations=[destination], now_s=0, size_bytes=0), loaded
-    )
-    topology = Topology(loaded)
-    lanes = Routes(topology).candidates(Ends(source, (destination,)), _ROUTES_SHOWN)
-    if not lanes:
-        raise HaulplanError(f"no path leads from {source} to {destination}")
-    routes = [_route_json(topology, lane) for lane in lanes]
+    found = describe_path(load_network(file, default_capacity), tidy_name(source), tidy_name(destination))
     if as_json:
-        print_json({"routes": routes})
-    else:
-        print_table(("PATH", "RELAYS", "DELAY", "CAPACITY", "LIMITED BY"), map(_route_row, routes))
-    parents = topology.path_tree(source).parents
-    forks = (head for _, head in pairwise(routes[0]["nodes"]) if len(parents[head]) > 1)
-    if fork := next(forks, None):
-        warn(f"paths from {source} to {fork} tie. Set `metric` on the links to match the network's routing")
+        print_json(found.to_json())
+        return
+    print(f"path        {' > '.join(found.nodes)}")
+    print(f"links       {', '.join(map(' + '.join, found.links))}")
+    print(f"delay       {_delay_text(found.delay_s)}")
+    print(f"bottleneck  {format_rate(found.bytes_per_s)}, {found.bottleneck}")
 
 
 def _print_network(loaded: Network) -> None:
@@ -149,24 +133,6 @@ def _link_json(link: Link) -> dict[str, Any]:
         "one_way": link.one_way,
         "calendar": [rule_to_document(rule) for rule in link.calendar],
     }
-
-
-def _route_json(topology: "Topology", lane: "Lane") -> dict[str, Any]:
-    rates = {topology.resources[index]: topology.resources[index].bytes_per_s / n for index, n in lane.uses}
-    narrowest = min(rates, key=rates.__getitem__)
-    return {
-        "nodes": [lane.route.source, *(arc.head for arc in lane.route.arcs)],
-        "links": [arc.link_id for index in lane.resources for arc in topology.resources[index].arcs],
-        "relays": [hop.sender for hop in lane.route.hops[1:]],
-        "delay_s": lane.delay_s,
-        "bytes_per_s": rates[narrowest],
-        "limited_by": narrowest.label,
-    }
-
-
-def _route_row(route: dict[str, Any]) -> tuple[str, ...]:
-    measures = _delay_text(route["delay_s"]), format_rate(route["bytes_per_s"])
-    return " > ".join(route["nodes"]), ", ".join(route["relays"]) or "-", *measures, route["limited_by"]
 
 
 def _write(text: str, output: Path | None, original: Path) -> None:

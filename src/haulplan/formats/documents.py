@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Iterator
 from typing import Any
-from xml.etree.ElementTree import Element, ParseError
+from xml.etree.ElementTree import Element, ParseError, TreeBuilder
 
 import yaml
 from defusedxml import DefusedXmlException, ElementTree
@@ -13,6 +13,8 @@ from haulplan.model.errors import InputError
 
 DEEPEST = 32
 _MOST_VALUES = 2_000_000  # counting each use of a YAML alias
+_MOST_ELEMENTS = 500_000
+_TOO_MANY = f"it holds more than the limit of {_MOST_VALUES:,} values"
 _TOO_DEEP = f"it is nested deeper than the limit of {DEEPEST} levels"
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
@@ -26,8 +28,13 @@ class Located(dict[str, Any]):
 
 
 def parse_json(text: str) -> Any:
+    # Counted before parsing, since a few bytes of text can become a large object.
+    brackets = text.count("[") + text.count("{")
+    if brackets + text.count(",") > _MOST_VALUES:
+        raise InputError(_TOO_MANY)
     try:
-        return json.loads(text, object_pairs_hook=_without_repeats)
+        document = _JSON.decode(text)
+        return document if brackets <= DEEPEST else _shallow(document)
     except json.JSONDecodeError as error:
         raise InputError(f"line {error.lineno}, column {error.colno}: not JSON: {error.msg}") from None
     except RecursionError:
@@ -40,7 +47,8 @@ def parse_json(text: str) -> Any:
 
 def parse_yaml(text: str) -> Any:
     try:
-        return _YamlTree(yaml.parse(text, _LOADER)).document()
+        # No-break spaces come with text that is copied from a web page.
+        return _shallow(_YamlTree(yaml.parse(text.replace("\xa0", " "), _LOADER)).document())
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
         indent = re.match(r"\s*", "".join(text.split("\n", line + 1)[line : line + 1]))
@@ -57,19 +65,47 @@ def yaml_text(document: Any) -> str:
 def parse_xml(text: str) -> Element:
     """Tags lose their namespaces."""
     try:
-        root: Element = ElementTree.fromstring(re.sub(r"\A\s*<\?xml[^>]*\?>", "", text))
+        parser = ElementTree.DefusedXMLParser(target=_XmlTree())
+        parser.feed(re.sub(r"\A\s*<\?xml[^>]*\?>", lambda match: "\n" * match[0].count("\n"), text))
+        root: Element = parser.close()
     except ParseError as error:
         raise InputError(f"not XML: {error}") from None
     except DefusedXmlException:
         raise InputError("XML that declares entities is not read") from None
-    level = [root]
-    for _ in range(DEEPEST):
-        for element in level:
-            element.tag = element.tag.rpartition("}")[2]
-        level = [child for element in level for child in element]
+    return root
+
+
+class _XmlTree(TreeBuilder):
+    """Stops at the limits while the file is being parsed."""
+
+    _depth = _count = 0
+
+    def start(self, tag: str, attrs: dict[str, str]) -> Element:
+        self._depth += 1
+        self._count += 1
+        if self._depth > DEEPEST:
+            raise InputError(_TOO_DEEP)
+        if self._count > _MOST_ELEMENTS:
+            raise InputError(f"it holds more than the limit of {_MOST_ELEMENTS:,} XML elements")
+        return super().start(tag.rpartition("}")[2], attrs)
+
+    def end(self, tag: str) -> Element:
+        self._depth -= 1
+        return super().end(tag.rpartition("}")[2])
+
+
+def _shallow(document: Any) -> Any:
+    level = [document]
+    for _ in range(DEEPEST + 1):
+        members = (each.values() if isinstance(each, dict) else each for each in level if _nests(each))
+        level = [member for group in members for member in group if _nests(member)]
     if level:
         raise InputError(_TOO_DEEP)
-    return root
+    return document
+
+
+def _nests(value: Any) -> bool:
+    return isinstance(value, dict | list)
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -79,6 +115,9 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
             raise InputError(f"the key {key!r} is repeated")
         mapping[key] = value
     return mapping
+
+
+_JSON = json.JSONDecoder(object_pairs_hook=_without_repeats)
 
 
 class _YamlTree:
@@ -115,7 +154,7 @@ class _YamlTree:
         else:
             value = self._mapping(event, depth + 1)
         if self._count > _MOST_VALUES:
-            raise InputError(f"it holds more than the limit of {_MOST_VALUES:,} values")
+            raise InputError(_TOO_MANY)
         if event.anchor:
             self._anchors[event.anchor] = value, self._count - count_before
         return value
@@ -134,7 +173,7 @@ class _YamlTree:
         for parent in inherited if isinstance(inherited, list) else [inherited]:
             if not isinstance(parent, dict):
                 raise InputError(f"line {mapping.lines['<<']}: << takes a mapping")
-            mapping.update(parent | mapping)
+            mapping.update({key: value for key, value in parent.items() if key not in mapping})
         return mapping
 
     def _members(self) -> Iterator[Any]:

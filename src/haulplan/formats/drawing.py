@@ -89,7 +89,7 @@ class _Labels:
 
     def add(self, text: str, point: Point, kind: str) -> None:
         (x, y), width = point, len(text) * _LETTER_WIDTH
-        sides = (x - width / 2, y - 15), (x - width / 2, y + 15), (x + 14, y), (x - width - 14, y)
+        sides = (x - width / 2, y - 18), (x - width / 2, y + 18), (x + 14, y), (x - width - 14, y)
         for left, middle in sides:
             left = max(left, 0)
             columns = range(int(left // _LINE_HEIGHT), int((left + width) // _LINE_HEIGHT) + 1)

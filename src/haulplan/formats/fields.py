@@ -5,13 +5,14 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from haulplan.formats.documents import Located
-from haulplan.formats.text import naming, tidy_name
+from haulplan.formats.text import tidy_name
 from haulplan.model.errors import InputError
 from haulplan.model.suggestions import did_you_mean
 
 T = TypeVar("T")
 
 _LONGEST_NAME = 200
+_NAME_KEYS = ("from", "to", "id")  # a node may be called null
 _FLAGS = dict.fromkeys(("true", "yes", "on", "y", "1"), True) | dict.fromkeys(
     ("false", "no", "off", "n", "0"), False
 )
@@ -38,7 +39,7 @@ class Fields:
                 if value is None and re.match(r"\d", key):
                     hint = "; inside { }, put a value that holds a comma in quotes"
                 raise InputError(f"{self.place(key)}: no such key{hint}")
-            self._values[key] = value
+            self._values[key] = None if is_null(value) and key not in _NAME_KEYS else value
 
     def place(self, key: str = "") -> str:
         line = self._lines.get(key) or self._line
@@ -51,8 +52,10 @@ class Fields:
 
     def get(self, key: str, parse: Callable[[str], T]) -> T | None:
         value = self._values.get(key)
-        with naming(self.place(key)):
+        try:
             return None if value is None else parse(scalar_text(value))
+        except InputError as error:
+            raise InputError(f"{self.place(key)}: {error}") from None
 
     def require(self, key: str, parse: Callable[[str], T]) -> T:
         value = self.get(key, parse)
@@ -65,6 +68,10 @@ class Fields:
         if isinstance(value, dict):
             raise InputError(f"{self.place(key)}: must be a list, with a - before each entry")
         return [] if value is None else value if isinstance(value, list) else [value]
+
+
+def is_null(value: Any) -> bool:
+    return value in (None, "null", "Null", "NULL")
 
 
 def scalar_text(value: Any) -> str:

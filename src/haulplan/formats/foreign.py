@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from typing import Any
 
+from haulplan.formats.network_document import MOST_LINKS, MOST_NODES
 from haulplan.formats.text import tidy_name
 from haulplan.model.errors import InputError
 from haulplan.model.units import exact_rate
@@ -22,6 +23,8 @@ class ForeignGraph:
     def add_node(self, key: Any, label: Any = None, east: Any = None, north: Any = None) -> None:
         if key is None:
             raise InputError(f"node {len(self._labels) + 1} has no id")
+        if len(self._labels) >= MOST_NODES:
+            raise InputError(f"it has more than the limit of {MOST_NODES:,} nodes")
         if str(key) in self._labels:
             raise InputError(f"two nodes have the id {key!r}")
         self._labels[str(key)] = _usable("" if label is None else str(label)) or _usable(str(key)) or "node"
@@ -33,6 +36,8 @@ class ForeignGraph:
         """`fields` are keys of our own file; those that are None are left out."""
         if tail is None or head is None:
             raise InputError(f"link {len(self._links) + 1} lacks a source or a target")
+        if len(self._links) >= MOST_LINKS:
+            raise InputError(f"it has more than the limit of {MOST_LINKS:,} links")
         capacity = exact_rate(bytes_per_s) if bytes_per_s else None
         fields |= {"from": str(tail), "to": str(head), "capacity": capacity}
         self._links.append({key: value for key, value in fields.items() if value is not None})
@@ -61,7 +66,7 @@ class ForeignGraph:
         for key, name in self._labels.items():
             if uses[name] > 1:
                 name = f"{name}-{_usable(key)}"
-                if name in taken:
+                while name in taken:
                     name += f"-{len(names)}"
                 taken.add(name)
                 renamed.append(name)

@@ -14,6 +14,7 @@ from haulplan.model.units import parse_rate
 
 # networkx's own GML reader refuses parallel links that a file does not declare, as the Zoo's do not.
 _GML_TOKEN = re.compile(r'#[^\n]*|"[^"]*"|[][]|[^\s\][]+')
+_MOST_GML_WORDS = 2_000_000
 _RATE_IN_TEXT = re.compile(r"(\d[\d.,]{0,15})(?: ?- ?[\d.,]{1,15})? ?([kmgt](?:bit/?s?|bps|b/s|be))\b", re.I)
 # Line rates of SONET and SDH multiples, and of the older carriers, in Mbit/s.
 _MULTIPLES = {"oc": 51.84, "sts": 51.84, "stm": 155.52}
@@ -28,6 +29,7 @@ def from_graphml(root: Element) -> ForeignGraph:
         raise InputError("the GraphML file holds no <graph>")
     names = {key.get("id"): key.get("attr.name") or "" for key in root.findall("key")}
 
+    # A nested graph's nodes count too.
     def entries(tag: str) -> Iterable[dict[str, Any]]:
         keys = [key for key in root.findall("key/[default]") if key.get("for") in (tag, "all")]
         defaults = {names[key.get("id")]: key.findtext("default") for key in keys}
@@ -52,7 +54,7 @@ def from_gml(text: str) -> ForeignGraph:
 def from_node_link(document: Mapping[str, Any]) -> ForeignGraph:
     key = "edges" if "edges" in document else "links"
     nodes, edges = mappings_in(document.get("nodes"), "nodes"), mappings_in(document.get(key), key)
-    return _graph(nodes, edges, bool(document.get("directed")))
+    return _graph(nodes, edges, str(document.get("directed")).lower() == "true")
 
 
 def _graph(nodes: Iterable[dict[str, Any]], edges: Iterable[dict[str, Any]], directed: bool) -> ForeignGraph:
@@ -61,13 +63,14 @@ def _graph(nodes: Iterable[dict[str, Any]], edges: Iterable[dict[str, Any]], dir
         position = node["pos"] if isinstance(node.get("pos"), list) else []
         position = position or [node.get("longitude", node.get("x")), node.get("latitude", node.get("y"))]
         graph.add_node(node.get("id"), node.get("label", node.get("name")), *position[:2])
-    ranges = bare = 0
+    ranges = bare = bare_delays = 0
     for edge in map(_lowered, edges):
         rate, is_range = _bytes_per_s(edge)
         ranges += is_range
         bare += rate is None and any(number_in(edge.get(key)) for key in _RATE_KEYS[:3])
         one_way = str(edge.get("directed", directed)).lower() == "true"
         delay = edge.get("delay") if number_in(edge.get("delay")) is None else None
+        bare_delays += bool(number_in(edge.get("delay")))
         graph.add_link(
             edge.get("source"),
             edge.get("target"),
@@ -82,6 +85,8 @@ def _graph(nodes: Iterable[dict[str, Any]], edges: Iterable[dict[str, Any]], dir
         graph.warnings.append(
             f"{bare} links give a capacity with no unit, which is not used: write `10 Gbit/s`"
         )
+    if bare_delays:
+        graph.warnings.append(f"{bare_delays} links give a delay with no unit, not used: write `4 ms`")
     return graph
 
 
@@ -98,7 +103,7 @@ def _bytes_per_s(edge: Mapping[str, Any]) -> tuple[float | None, bool]:
             return parse_rate(text), False
         if match := _RATE_IN_TEXT.search(text):
             with suppress(InputError):
-                return parse_rate(f"{match[1]} {match[2]}"), "-" in match[0]
+                return parse_rate(f"{match[1]} {match[2]}"), "-" in text[match.start() : match.end() + 2]
         if match := _CARRIER.search(text):
             kind, count = match[1].lower(), int(match[2])
             if mbit_per_s := _MULTIPLES.get(kind, 0) * count or _CARRIERS.get(f"{kind}{count}"):
@@ -106,11 +111,20 @@ def _bytes_per_s(edge: Mapping[str, Any]) -> tuple[float | None, bool]:
     return None, False
 
 
+def _gml_text(token: str) -> str:
+    try:
+        return html.unescape(token.strip('"'))
+    except ValueError:
+        raise InputError("not GML: a character's number has too many digits") from None
+
+
 def _gml_pairs(text: str) -> list[tuple[str, Any]]:
     lists: list[list[tuple[str, Any]]] = [[]]
     key = None
-    for match in _GML_TOKEN.finditer(text):
+    for count, match in enumerate(_GML_TOKEN.finditer(text)):
         token = match[0]
+        if count > _MOST_GML_WORDS:
+            raise InputError(f"it holds more than the limit of {_MOST_GML_WORDS:,} words")
         if token.startswith("#"):
             continue
         if key is None and token == "]" and len(lists) > 1:
@@ -118,7 +132,7 @@ def _gml_pairs(text: str) -> list[tuple[str, Any]]:
         elif key is None and token[0].isalpha():
             key = token
         elif key is not None and token != "]" and len(lists) <= DEEPEST:
-            value: Any = [] if token == "[" else html.unescape(token.strip('"'))
+            value: Any = [] if token == "[" else _gml_text(token)
             lists[-1].append((key, value))
             lists += [value] if token == "[" else []
             key = None

@@ -2,16 +2,17 @@
 
 import csv
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import date, time, timedelta
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 from haulplan.formats.documents import parse_json
 from haulplan.formats.fields import scalar_text
-from haulplan.formats.text import FilePath, decode, naming, read_bytes, tidy_name
+from haulplan.formats.text import FilePath, decode, naming, read_bytes
 from haulplan.model.errors import InputError
 
 MOST_ROWS = 1_000_000
@@ -20,6 +21,8 @@ HEAD_ROWS = 50  # a header is looked for this far down
 _MOST_CELLS = 20_000_000
 _LARGEST_FILE_BYTES = 200_000_000
 _LONGEST_LINE = 1_000_000
+_GUARDS = ("'", '="')
+_UNCOMPUTED = re.compile(rb'<c r="(\w+)"(?![^<>]*t="str")[^<>]*><f[^<>]*>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
 _DELIMITERS = "\t;,|"
 
 
@@ -45,7 +48,7 @@ def read_grid(path: FilePath, likeness: Likeness) -> Grid:
         raise InputError("an xls or password-protected workbook is not read: save it as xlsx or CSV")
     text = decode(content)
     del content
-    if text.count("\n") > 2 * MOST_ROWS + HEAD_ROWS:
+    if text.count("\n") - text.count("\n\n") > MOST_ROWS + HEAD_ROWS:
         raise _too_long()
     if text.lstrip().startswith("{") or "".join(text[:200].split()).startswith("[{"):
         return Grid(_bounded(_json_rows(text)))
@@ -53,6 +56,8 @@ def read_grid(path: FilePath, likeness: Likeness) -> Grid:
     if len(text) > _LONGEST_LINE and "\n" not in head:
         raise InputError(f"line 1 is longer than the limit of {_LONGEST_LINE:,} characters")
     delimiter = max(_DELIMITERS, key=lambda each: likeness(_head(_delimited_rows(head, each))))
+    if text.count(delimiter) > _MOST_CELLS:
+        raise _too_long()
     return Grid(_bounded(_delimited_rows(text, delimiter)), delimiter)
 
 
@@ -93,13 +98,13 @@ def _lines(text: str) -> Iterator[str]:
 
 def _delimited_rows(text: str, delimiter: str) -> Iterator[Row]:
     # The extra line shows up inside the last cell if a quote was left open.
-    reader = csv.reader((*_lines(text), "\n", "\x1a"), delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(chain(_lines(text), ("\n", "\x1a")), delimiter=delimiter, skipinitialspace=True)
     number = 1
     try:
         for cells in reader:
             if cells and cells[-1].endswith("\n\x1a"):
                 raise InputError(f"row {number}: a quote opens and never closes")
-            cells = [_plain(cell) for cell in cells]
+            cells = [_plain(cell) if cell.startswith(_GUARDS) else cell.strip() for cell in cells]
             is_comment = bool(cells) and cells[0].startswith("#") and not any(cells[1:])
             if any(cells) and not is_comment and cells != ["\x1a"]:
                 yield Row(number, cells)
@@ -114,7 +119,7 @@ def _plain(cell: str) -> str:
         cell = cell[1:]
     elif cell[:2] == '="' and cell.endswith('"'):
         cell = cell[2:-1]
-    return tidy_name(cell)
+    return cell.strip()
 
 
 def _json_rows(text: str) -> Iterator[Row]:
@@ -147,6 +152,8 @@ def _json_records(text: str) -> Iterator[tuple[int, Any]]:
 
 
 def _cell_text(value: Any) -> str:
+    if value is None:
+        return ""
     if isinstance(value, list):
         return "|".join(str(each) for each in value if not isinstance(each, list | dict))
     if isinstance(value, date | time):
@@ -155,7 +162,7 @@ def _cell_text(value: Any) -> str:
         return f"{value.total_seconds():f} s"
     if isinstance(value, float) and value.is_integer():
         value = int(value)
-    return "" if value is None or isinstance(value, dict) else tidy_name(scalar_text(value))
+    return "" if isinstance(value, dict) else scalar_text(value).strip()
 
 
 def _spreadsheet_rows(content: bytes, likeness: Likeness) -> list[Row]:
@@ -165,6 +172,7 @@ def _spreadsheet_rows(content: bytes, likeness: Likeness) -> list[Row]:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             if sum(member.file_size for member in archive.infolist()) > _LARGEST_FILE_BYTES:
                 raise InputError("the workbook unpacks to more than the limit of 200 MB: save it as CSV")
+            _check_formulas(archive)
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             sheets = sorted(book.worksheets, key=lambda sheet: sheet.sheet_state != "visible")
@@ -175,12 +183,24 @@ def _spreadsheet_rows(content: bytes, likeness: Likeness) -> list[Row]:
         raise InputError(f"it is a zip file, but no readable xlsx workbook ({error})") from None
 
 
+def _check_formulas(archive: zipfile.ZipFile) -> None:
+    """A script that writes a formula stores no result. Read as empty, a deadline would be lost."""
+    for name in archive.namelist():
+        if name.startswith("xl/worksheets/") and (cell := _UNCOMPUTED.search(archive.read(name))):
+            raise InputError(
+                f"cell {cell[1].decode()} holds a formula with no result: "
+                "open the workbook in a spreadsheet program and save it"
+            )
+
+
 def _sheet_rows(sheet: Any) -> Iterator[Row]:
     sheet.reset_dimensions()  # some programs record a wrong size
+    seen = 0
     for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
-        if number > 2 * MOST_ROWS:
+        # A formatted cell far to the right makes every row that long.
+        if number > 2 * MOST_ROWS or (seen := seen + len(values)) > 10 * _MOST_CELLS:
             raise _too_long()
-        cells = [_cell_text(value) for value in values]
+        cells = [_cell_text(value) for value in values[: MOST_COLUMNS + 1]]
         while cells and not cells[-1]:
             cells.pop()
         if cells:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from haulplan.formats.calendar_document import rule_from_document, rule_to_document
-from haulplan.formats.fields import Fields, parse_flag, parse_name, parse_node_name, scalar_text
+from haulplan.formats.fields import Fields, is_null, parse_flag, parse_name, parse_node_name, scalar_text
 from haulplan.formats.problems import Problems, some_of
 from haulplan.formats.text import naming
 from haulplan.model.errors import InputError
@@ -37,7 +37,9 @@ def network_from_document(document: Any, *, default_bytes_per_s: float | None = 
     headroom = fields.get("headroom", _share)
     entries = fields.items("links")
     if not 0 < len(entries) <= MOST_LINKS:
-        raise InputError(f"links: a network has 1 to {MOST_LINKS:,} links, and this one has {len(entries)}")
+        raise InputError(f"links: a network has 1 to {MOST_LINKS:,} links, and this one has {len(entries):,}")
+    if len(_node_entries(fields)) > MOST_NODES:
+        raise _too_many_nodes()
     problems = Problems()
     nodes: dict[str, Node] = {}
     for name, entry in _node_entries(fields):
@@ -65,7 +67,7 @@ def network_from_document(document: Any, *, default_bytes_per_s: float | None = 
     for link in links:
         nodes.update((name, Node(name)) for name in (link.tail, link.head) if name not in nodes)
     if len(nodes) > MOST_NODES:
-        raise InputError(f"it has more than the limit of {MOST_NODES:,} nodes")
+        raise _too_many_nodes()
     return Network(nodes, _with_ids(links, ids), DEFAULT_HEADROOM if headroom is None else headroom)
 
 
@@ -75,6 +77,10 @@ def network_to_document(network: Network) -> dict[str, Any]:
         "nodes": {name: _node_document(node) for name, node in network.nodes.items()},
         "links": [_link_document(link) for link in network.links],
     }
+
+
+def _too_many_nodes() -> InputError:
+    return InputError(f"it has more than the limit of {MOST_NODES:,} nodes")
 
 
 def _node_entries(fields: Fields) -> list[tuple[Any, Any]]:
@@ -89,7 +95,7 @@ def _node(name: Any, entry: Any) -> Node:
         if not isinstance(name, str | int):
             raise InputError("write each node as `name: {router: true}`, with no - before it")
         name = parse_node_name(str(name))
-    fields = Fields(entry or {}, f"nodes.{name}", _NODE_KEYS)
+    fields = Fields({} if is_null(entry) else entry, f"nodes.{name}", _NODE_KEYS)
     with naming(fields.place("position")):
         position = [parse_number(scalar_text(each), DecimalMark.POINT) for each in fields.items("position")]
         if len(position) not in (0, 2) or any(abs(each) > _FARTHEST for each in position):
@@ -144,7 +150,8 @@ def _with_ids(links: list[Link], taken: set[str]) -> tuple[Link, ...]:
 
 
 def _share(text: str) -> float:
-    share = parse_number(text.strip().removesuffix("%")) / (100 if "%" in text else 1)
+    # Rounded, so that a share reads back as it was written.
+    share = round(parse_number(text.strip().removesuffix("%")) / (100 if "%" in text else 1), 10)
     if not 0 <= share < 1:
         raise InputError(f"{text!r} is not a share below 100%: write one like 10%")
     return share

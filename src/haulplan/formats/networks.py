@@ -1,6 +1,8 @@
 """Reads a network in any format that we know. The content tells the format, whatever the file's name."""
 
 import re
+import unicodedata
+from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -10,10 +12,12 @@ from haulplan.formats.foreign import ForeignGraph
 from haulplan.formats.graphs import from_gml, from_graphml, from_node_link
 from haulplan.formats.network_document import network_from_document
 from haulplan.formats.oscars import from_oscars
+from haulplan.formats.problems import some_of
 from haulplan.formats.sndlib import from_sndlib_native, from_sndlib_xml
 from haulplan.formats.text import FilePath, decode, naming, read_bytes
 from haulplan.model.errors import InputError
 from haulplan.model.network import Network
+from haulplan.model.suggestions import did_you_mean
 
 _LARGEST_FILE_BYTES = 16_000_000
 _MOST_WARNINGS = 20
@@ -26,15 +30,35 @@ def read_network(
     warn: Callable[[str], None] = lambda message: None,
 ) -> Network:
     """`warn` hears of whatever was left out, renamed or assumed."""
+
+    def tell(warnings: list[str]) -> None:
+        for warning in warnings[:_MOST_WARNINGS]:
+            warn(f"{path}: {warning}")
+        if len(warnings) > _MOST_WARNINGS:
+            warn(f"{path}: and {len(warnings) - _MOST_WARNINGS} more like these")
+
     with naming(path):
         document = _parse(decode(read_bytes(path, _LARGEST_FILE_BYTES)))
         if isinstance(graph := document, ForeignGraph):
             document = graph.document()
-            for warning in graph.warnings[:_MOST_WARNINGS]:
-                warn(f"{path}: {warning}")
-            if len(graph.warnings) > _MOST_WARNINGS:
-                warn(f"{path}: and {len(graph.warnings) - _MOST_WARNINGS} more like these")
-        return network_from_document(document, default_bytes_per_s=default_bytes_per_s)
+            tell(graph.warnings)  # first, since they may explain an error
+        network = network_from_document(document, default_bytes_per_s=default_bytes_per_s)
+        if not isinstance(graph, ForeignGraph):
+            tell(_misspellings(network))
+        return network
+
+
+def _misspellings(network: Network) -> list[str]:
+    """A node exists as soon as a link names it, so a slip of the finger makes a new one."""
+    spellings = defaultdict(list)
+    for name in network.nodes:
+        spellings[unicodedata.normalize("NFKC", name).casefold().strip(".,;")].append(repr(name))
+    warnings = [f"{some_of(names)} are different nodes" for names in spellings.values() if len(names) > 1]
+    linked = dict.fromkeys(end for link in network.links for end in (link.tail, link.head))
+    for name in [name for name in network.nodes if name not in linked][:_MOST_WARNINGS]:
+        if hint := did_you_mean(name, linked):
+            warnings.append(f"no link names the node {name!r}{hint}")
+    return warnings
 
 
 def _parse(text: str) -> Any:
@@ -45,7 +69,7 @@ def _parse(text: str) -> Any:
         if root.tag not in ("graphml", "network"):
             raise InputError(f"XML that begins with <{root.tag}> is neither GraphML nor an SNDlib network")
         return from_graphml(root) if root.tag == "graphml" else from_sndlib_xml(root)
-    if beginning.startswith("?SNDlib") or re.search(r"^NODES \($", beginning, re.MULTILINE):
+    if beginning.startswith("?SNDlib") or re.search(r"^NODES *\( *$", beginning, re.MULTILINE):
         return from_sndlib_native(text)
     if re.search(r"^[ \t]*graph\s*\[", beginning, re.MULTILINE):
         return from_gml(text)

@@ -1,15 +1,11 @@
 """What a network may hold, but its operator probably did not mean."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 
 import networkx as nx
 
 from haulplan.formats.problems import some_of
 from haulplan.model.network import Network
-from haulplan.model.suggestions import did_you_mean
-
-_MOST_SUGGESTIONS = 5
 
 
 def oddities(network: Network) -> list[str]:
@@ -18,9 +14,6 @@ def oddities(network: Network) -> list[str]:
     for link in sorted(links, key=lambda link: link.metric):
         for arc in link.arcs:
             least_metric.setdefault((arc.tail, arc.head), link.metric)
-    spellings = defaultdict(list)
-    for name in network.nodes:
-        spellings[name.casefold()].append(name)
     findings: dict[str, Sequence[str]] = {
         "links that end where they begin carry nothing": [
             link.id for link in links if link.tail == link.head
@@ -35,9 +28,6 @@ def oddities(network: Network) -> list[str]:
         ],
         "links whose calendar gives more than their capacity": [
             link.id for link in links if any(rule.bytes_per_s > link.bytes_per_s for rule in link.calendar)
-        ],
-        "names that differ only in case are different nodes": [
-            " and ".join(names) for names in spellings.values() if len(names) > 1
         ],
     }
     return _gaps(network) + [f"{finding}: {some_of(names)}" for finding, names in findings.items() if names]
@@ -55,8 +45,4 @@ def _gaps(network: Network) -> list[str]:
         gaps.append(f"the network has {len(parts)} separate parts; cut off from the largest: {cut_off}")
     if nx.number_strongly_connected_components(graph) > len(parts):
         gaps.append("because of one-way links, some nodes reach others that cannot reach them")
-    linked = [name for name in graph if graph.degree(name)]
-    for name in list(nx.isolates(graph))[:_MOST_SUGGESTIONS]:
-        if hint := did_you_mean(name, linked):
-            gaps.append(f"no link names the node {name!r}{hint}")
     return gaps

@@ -13,13 +13,24 @@ from haulplan.formats.fields import parse_flag, parse_name
 from haulplan.formats.grids import Row, read_grid
 from haulplan.formats.headers import find_header, header_likeness
 from haulplan.formats.problems import Problems
-from haulplan.formats.text import FilePath, naming
+from haulplan.formats.text import FilePath, naming, tidy_name
 from haulplan.model.errors import InputError
 from haulplan.model.network import Network
 from haulplan.model.numerals import DecimalMark, parse_number
 from haulplan.model.request import Request, check_nodes, make_request, split_places
-from haulplan.model.times import EARLIEST_UNIX_TIME_S, is_span, parse_zone
+from haulplan.model.times import EARLIEST_UNIX_TIME_S, check_time, is_span, parse_zone
 from haulplan.model.units import exact_rate, parse_checksum, parse_duration, parse_rate, parse_size
+
+
+def _places(text: str) -> list[str]:
+    """Only the nodes' names are tidied: two files' names may differ in how an accent is typed."""
+    parts = (place.partition(":") for place in split_places(text))
+    return [tidy_name(node) + colon + path for node, colon, path in parts]
+
+
+def _patterns(text: str) -> list[str]:
+    return [pattern.strip() for pattern in text.split("|")]
+
 
 _TIMES = ("submitted", "start", "deadline")
 _QUANTITIES: dict[str, Callable[[str, DecimalMark], float]] = {
@@ -32,10 +43,10 @@ _QUANTITIES: dict[str, Callable[[str, DecimalMark], float]] = {
 _TEXTS: dict[str, Callable[[str], Any]] = {
     "id": parse_name,
     "tenant": parse_name,
-    "source": split_places,
-    "destination": split_places,
-    "include": lambda text: text.split("|"),
-    "exclude": lambda text: text.split("|"),
+    "source": _places,
+    "destination": _places,
+    "include": _patterns,
+    "exclude": _patterns,
     "overwrite": parse_flag,
     "checksum": parse_checksum,
 }
@@ -52,10 +63,11 @@ def read_requests(
         table = _Table(path, conventions or Conventions())
         now_s = 0.0 if table.has_own_clock() else time.time() if now_s is None else now_s
         for place, values in table.rows(now_s):
-            with table.problems.at(place):
-                request = _request(values, now_s)
-                check_nodes(request, network)
-                requests.append(request)
+            try:
+                requests.append(_request(values, now_s))
+                check_nodes(requests[-1], network)
+            except InputError as error:
+                table.problems.add(place, error)
         table.problems.check()
     return requests
 
@@ -72,10 +84,13 @@ def read_submissions(
             for field in ("start", "deadline"):
                 if isinstance(values.get(field), float) and values[field] < EARLIEST_UNIX_TIME_S:
                     table.problems.add(place, f"{field}: give a date, or a span with a unit such as 2h")
+            if values.get("profit", 0) < 0:
+                table.problems.add(place, "profit: it is negative")
             if values.get("bandwidth") == math.inf:
                 values["bandwidth"] = "all"
-            if "bandwidth" not in values and ":" not in "".join(values["source"]):
-                table.problems.add(place, "source: name the files, as in node:/path")
+            for field in ("source", "destination"):
+                if "bandwidth" not in values and not all(":" in each for each in values[field]):
+                    table.problems.add(place, f"{field}: name the files, as in node:/path")
             submissions.append(values)
         table.problems.check()
     return submissions
@@ -99,7 +114,7 @@ def as_text(cell: object) -> object:
 
 def _request(values: dict[str, Any], now_s: float) -> Request:
     sources, destinations = (
-        [place.partition(":")[0].strip() for place in values[field]] for field in ("source", "destination")
+        [place.partition(":")[0] for place in values[field]] for field in ("source", "destination")
     )
     return make_request(
         id=values["id"],
@@ -134,8 +149,9 @@ class _Table:
         self._date_order = columns.date_order(self._times, conventions)
         self._zones = dict.fromkeys(_TIMES, conventions.zone)
         for field in self._columns.keys() & _TIMES:
-            with suppress(InputError):
-                self._zones[field] = parse_zone(self._columns[field].unit or "?")
+            if (unit := self._columns[field].unit) and not is_span(f"1 {unit}"):
+                with suppress(InputError):
+                    self._zones[field] = parse_zone(unit)
 
     def has_own_clock(self) -> bool:
         """Whether no time in it is a date, a time of day or Unix time."""
@@ -188,7 +204,8 @@ class _Table:
             has_unit = unit and field != "profit" and is_plain_number(text)
             return _QUANTITIES[field](f"{text} {unit}" if has_unit else text, self._marks[field])
         if unit and is_span(f"1 {unit}") and is_plain_number(text):
-            return parse_duration(f"{text} {unit}", self._marks[field])
+            scale = parse_duration(f"1 {unit}")
+            return check_time(parse_number(text, self._marks[field]) * scale)
         if for_server and is_span(text):
             return text  # the server's clock counts
         if now_s and not for_server and _is_small(text):

@@ -1,24 +1,22 @@
 """A load series: `time,value` rows, or one value a line."""
 
 import math
-import re
-from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import UTC
 from itertools import pairwise
 from statistics import fmean, median_low
 
 from haulplan.formats import columns
-from haulplan.formats.columns import BLANKS, Conventions, is_plain_number
-from haulplan.formats.grids import HEAD_ROWS, MOST_ROWS, Grid, Row, read_grid
+from haulplan.formats.columns import Conventions, is_plain_number
+from haulplan.formats.grids import MOST_ROWS
 from haulplan.formats.problems import Problems
+from haulplan.formats.series_cells import CLOCK_ALONE, GAPS, NUMBER_FIRST, read_series_cells
 from haulplan.formats.text import FilePath, naming
 from haulplan.model.errors import InputError
 from haulplan.model.numerals import DecimalMark, parse_number
+from haulplan.model.times import EARLIEST_UNIX_TIME_S, DateOrder, parse_time
 from haulplan.model.units import format_duration, parse_rate
 
-_GAPS = BLANKS | {"nan"}
-_TIME_HEADER = re.compile(r"time|date|when|^(t|ts|ds|at)$", re.IGNORECASE)
-_VALUE_HEADER = re.compile(r"value|load|rate|traffic|bits|bytes|bps|^y$", re.IGNORECASE)
 _LARGEST_VALUE = 1e30
 
 
@@ -40,90 +38,52 @@ def read_series(
     if step_s is not None and step_s <= 0:
         raise InputError("--step must be more than 0")
     with naming(path):
-        grid = read_grid(path, _likeness)
-        header, rows = _split_header(_rejoined(grid))
-        time_column, value_column = _choose_columns(header, rows)
-        cells = {"value": _column(rows, value_column)}
-        if time_column is not None:
-            cells["time"] = _column(rows, time_column)
-        marks = columns.decimal_marks(cells, grid.delimiter, conventions)
-        order = columns.date_order(cells.get("time", ()), conventions)
-        problems, values, times_s = Problems(), [], []
-        width = max(len(header), len(rows[0].cells))
-        for index, row in enumerate(rows):
+        cells = read_series_cells(path, conventions)
+        marks = columns.decimal_marks(
+            {"time": cells.times, "value": cells.values}, cells.delimiter, conventions
+        )
+        order = columns.date_order(cells.times, conventions)
+        problems, values = Problems(), []
+        times_s: list[float] = []
+        for index, number in enumerate(cells.row_numbers):
             try:
-                if any(row.cells[width:]):
-                    raise InputError("it has more cells than the first row")
-                values.append(_value(cells["value"][index], marks["value"]))
-                if time_column is not None:
-                    times_s.append(
-                        columns.cell_time_s(cells["time"][index], marks["time"], 0, conventions.zone, order)
-                    )
+                values.append(_value(cells.values[index], marks["value"]))
+                if cells.times:
+                    times_s.append(_time_s(cells.times[index], times_s, marks["time"], conventions, order))
             except InputError as error:
-                problems.add(f"row {row.number}", columns.with_remedy(error))
+                problems.add(f"row {number}", columns.with_remedy(error))
         problems.check()
-        in_bytes_per_s = _are_rates(cells["value"], values)
-        if time_column is not None:
+        in_bytes_per_s = _are_rates(cells.values, values)
+        if cells.times:
             return Series(*_on_steps(times_s, values, step_s), in_bytes_per_s)
         if step_s is None:
             raise InputError("the file gives no times: pass --step, as in --step 5m")
         return Series(None, step_s, values, in_bytes_per_s)
 
 
-def _is_data(row: Row) -> bool:
-    starts = [bool(re.match(r"[-+.]?\d", cell)) or cell.lower() in _GAPS for cell in row.cells if cell]
-    return any(starts[1:]) or (
-        len(starts) == 1 and starts[0] and not re.search(r"[^\W\d]{7}", "".join(row.cells))
-    )
-
-
-def _likeness(rows: Sequence[Row]) -> float:
-    return sum(min(len(row.cells), 2) for row in rows if _is_data(row))
-
-
-def _rejoined(grid: Grid) -> list[Row]:
-    """Lines such as 12,5 are one value each, unless what stands before the comma runs like a clock."""
-    data = [row.cells for row in grid.rows if _is_data(row)]
-    if grid.delimiter != "," or not all(len(cells) <= 2 and "".join(cells).isdecimal() for cells in data):
-        return grid.rows
-    has_two_names = any(len(row.cells) == 2 and not _is_data(row) for row in grid.rows[:HEAD_ROWS])
-    firsts = [float(cells[0] or 0) for cells in data]
-    is_clock = all(len(cells) == 2 for cells in data) and firsts in (sorted(firsts), sorted(firsts)[::-1])
-    if has_two_names or (is_clock and len(set(firsts)) > len(firsts) / 2):
-        return grid.rows
-    return [Row(row.number, [",".join(row.cells)]) for row in grid.rows]
-
-
-def _split_header(rows: list[Row]) -> tuple[list[str], list[Row]]:
-    first = next((index for index, row in enumerate(rows[:HEAD_ROWS]) if _is_data(row)), None)
-    if first is None:
-        raise InputError("it holds no values: expected `time,value` rows, or one value a line")
-    header = rows[first - 1].cells if first else []
-    return header, [row for row in rows[first:] if row.cells != header]
-
-
-def _choose_columns(header: list[str], rows: list[Row]) -> tuple[int | None, int]:
-    used = sorted({position for row in rows[:HEAD_ROWS] for position, cell in enumerate(row.cells) if cell})
-    if len(used) == 1 or (len(used) == 2 and not any(header[:1]) and len(header) == 2 and used == [0, 1]):
-        return None, used[-1]  # alone, or after a column of row numbers that has no name
-    names = dict(enumerate(header))
-    times = [position for position in used if _TIME_HEADER.search(names.get(position, ""))] or used
-    others = [position for position in used if position != times[0]]
-    named = [position for position in others if _VALUE_HEADER.search(names.get(position, ""))] or others
-    exact = [position for position in named if names.get(position, "").lower() == "value"] or named
-    if len(exact) > 1:
-        raise InputError("several columns could hold the values: name them `time` and `value` in a header")
-    return times[0], exact[0]
-
-
-def _column(rows: list[Row], position: int) -> list[str]:
-    return [row.cells[position] if position < len(row.cells) else "" for row in rows]
+def _time_s(
+    text: str, earlier_s: list[float], mark: DecimalMark, conventions: Conventions, order: DateOrder | None
+) -> float:
+    if not text:
+        raise InputError("it has no time")
+    if CLOCK_ALONE.fullmatch(text):
+        # With no date, each time of day is the next such time, so that midnight begins another day.
+        after_s = earlier_s[-1] if earlier_s else 86400.0
+        at_s = parse_time(text, now_s=after_s - 0.001, zone=UTC)
+        if earlier_s and at_s - after_s > 43200:
+            raise InputError(f"{text} is earlier than the row before: give dates, or sort the rows")
+    else:
+        at_s = columns.cell_time_s(text, mark, 0, conventions.zone, order)
+    if earlier_s and abs(at_s - earlier_s[0]) > EARLIEST_UNIX_TIME_S:
+        raise InputError(f"{text} is more than 30 years from the first time")
+    return at_s
 
 
 def _value(text: str, mark: DecimalMark) -> float:
-    if text.lower() in _GAPS:
+    if text.lower() in GAPS:
         return math.nan
-    value = parse_number(text, mark) if is_plain_number(text) else parse_rate(text, mark)
+    is_rate = not is_plain_number(text) and NUMBER_FIRST.match(text)
+    value = parse_rate(text, mark) if is_rate else parse_number(text, mark)
     if not 0 <= value <= _LARGEST_VALUE:
         raise InputError(f"{text} is no load: it is {'negative' if value < 0 else 'absurdly large'}")
     return value

@@ -3,6 +3,8 @@
 import codecs
 import gzip
 import io
+import os
+import re
 import sys
 import unicodedata
 import zlib
@@ -23,6 +25,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_DECLARED = re.compile(
+    rb"""\A\s*<\?xml[^>]*encoding=["']((?!utf|puny|idna|raw|unicode)[\w-]+)""", re.IGNORECASE
+)
 
 
 @contextmanager
@@ -41,6 +46,8 @@ def read_bytes(path: FilePath, limit_bytes: int) -> bytes:
             content = sys.stdin.buffer.read(limit_bytes + 1)
         else:
             with open(path, "rb") as file:
+                if os.fstat(file.fileno()).st_size > limit_bytes:
+                    raise _too_large(limit_bytes)
                 content = file.read(limit_bytes + 1)
         if content.startswith(b"\x1f\x8b") and len(content) <= limit_bytes:
             content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(limit_bytes + 1)
@@ -49,18 +56,24 @@ def read_bytes(path: FilePath, limit_bytes: int) -> bytes:
     except OSError as error:
         raise InputError(error.strerror) from None
     if len(content) > limit_bytes:
-        raise InputError(f"it is larger than the limit of {format_size(limit_bytes)}")
+        raise _too_large(limit_bytes)
     return content
 
 
+def _too_large(limit_bytes: int) -> InputError:
+    return InputError(f"it is larger than the limit of {format_size(limit_bytes)}")
+
+
 def decode(content: bytes) -> str:
-    """Text with plain line ends. What is not Unicode is taken as Windows-1252."""
+    """Text with plain line ends. What is not Unicode, and declares nothing, is taken as Windows-1252."""
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if encoding is None and b"\0" in content[:4]:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
     text = None
-    for candidate in (encoding,) if encoding else ("utf-8", "cp1252"):
-        with suppress(UnicodeDecodeError):
+    # An editor that saves a file as UTF-8 leaves its declaration as it was, so UTF-8 is tried first.
+    declared = [name.decode() for name in _DECLARED.findall(content[:200])]
+    for candidate in (encoding,) if encoding else ("utf-8", *declared, "cp1252"):
+        with suppress(UnicodeError, LookupError):
             text = content.decode(candidate).rstrip("\0\x1a")
             break
     if text is None or "\0" in text:

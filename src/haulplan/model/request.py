@@ -133,22 +133,24 @@ def check_nodes(request: Request, network: Network) -> None:
 
 def split_places(text: str) -> list[str]:
     """Splits at `|`, unless that is part of a file's name: then no `node:` follows it."""
-    places: list[str] = []
+    if "|" not in text:
+        return [text.lstrip() if ":" in text else text.strip()]
+    places: list[list[str]] = []
     for part in text.split("|"):
-        if places and ":" in places[-1] and ":/" not in part:
-            places[-1] += f"|{part}"
+        if places and ":" in places[-1][0] and ":/" not in part:
+            places[-1].append(part)
         else:
-            places.append(part)
-    return [place if ":" in place else place.strip() for place in map(str.lstrip, places)]
+            places.append([part.lstrip() if ":" in part else part.strip()])
+    # Spaces round the bar are for the eye.
+    return ["|".join(parts).rstrip() for parts in places[:-1]] + ["|".join(places[-1])]
 
 
 def _check_ends(sources: Sequence[str], destinations: Sequence[str]) -> None:
     for field, names in (("source", sources), ("destination", destinations)):
         if not names or not all(names):
             raise InputError(f"{field}: name a node")
-    for name in destinations:
-        if name in sources:
-            raise InputError(f"destination: {name!r} is also the source")
+    if both := set(sources).intersection(destinations):
+        raise InputError(f"destination: {min(both)!r} is also the source")
 
 
 def _check_hold(

@@ -3,8 +3,10 @@
 import calendar
 import math
 import re
+from contextlib import suppress
 from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from enum import StrEnum
+from functools import cache
 from zoneinfo import ZoneInfo, available_timezones
 
 from haulplan.model.errors import InputError
@@ -27,7 +29,8 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _OFFSET = re.compile(r"(?:utc|gmt)? ?([+-])(\d\d?)(?::?([0-5]\d))?", re.IGNORECASE)
-_SPAN = re.compile(r"(?:in |(?:now ?)?\+ ?)?((?:[\d.,]+ ?[a-z]+[ ,]*)+\d{0,2}|p[\d.,wdthms]+)")
+_SPAN = re.compile(r"(?:in |(?:now ?)?\+ ?)?([\d.,][\d., ]*+[a-z][\da-z., ]*+|p[\d.,wdthms]+)")
+_ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d[Tt ]")
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?")
 
 
@@ -54,6 +57,10 @@ def parse_time(
     [7200.0, 21600.0, 86400.0]
     """
     text = tidy_text(text)
+    if _ISO_TIME.match(text):
+        with suppress(ValueError, OverflowError):
+            if (moment := datetime.fromisoformat(text.upper())).tzinfo:
+                return check_time(moment.timestamp())
     if (span_s := _span_s(text)) is not None:
         return now_s + span_s
     if re.fullmatch(NUMERAL, text) and not _NUMERIC_DATE.fullmatch(text):
@@ -96,13 +103,18 @@ def zone_key(name: str) -> str:
     try:
         return ZoneInfo(name).key
     except (KeyError, ValueError, OSError):
-        keys = {key.lower(): key for key in sorted(available_timezones())}
+        keys = _zone_keys()
     wanted = name.strip().lower().replace(" ", "_")
     if wanted in keys:
         return keys[wanted]
     cities = [key for lower, key in keys.items() if lower.endswith(f"/{wanted}")]
     hint = did_you_mean(cities[0] if cities else name, keys.values()) or "; write one like Europe/Paris"
     raise InputError(f"{name!r} is not a time zone{hint}")
+
+
+@cache
+def _zone_keys() -> dict[str, str]:
+    return {key.lower(): key for key in sorted(available_timezones())}
 
 
 def date_order_shown_by(text: str) -> DateOrder | None:
@@ -134,7 +146,8 @@ def _span_s(text: str) -> float | None:
 
 def _instant_s(text: str, now_s: float, zone: tzinfo | None, date_order: DateOrder | None) -> float:
     try:
-        moment = datetime.fromisoformat(text)
+        # It takes any character before the clock, and so would read "2027-01-31+01:00" as one o'clock.
+        moment = datetime.fromisoformat(text if text[10:11] != "+" else "")
     except ValueError:
         pass
     else:
@@ -208,6 +221,8 @@ def _numeric_date(match: re.Match[str], date_order: DateOrder | None) -> date:
     # Nobody who writes dates with points puts the month first.
     order = date_order or date_order_shown_by(match[0]) or (DateOrder.DAY_FIRST if separator == "." else None)
     day, month = (int(second), int(first)) if order is DateOrder.MONTH_FIRST else (int(first), int(second))
+    if month > 12 >= day and date_order:
+        raise InputError(f"{match[0]} has no month {month}: the dates are being read as {date_order}")
     meant = date(_year(last), month, day)
     if order is None and day != month:
         other = f"{month} {calendar.month_name[day]}"
