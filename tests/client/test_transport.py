@@ -20,6 +20,7 @@ from haulplan.model.errors import InputError
 from haulplan.protocol.tokens import SERVER_CERTIFICATE_NAME, Token, fingerprint_of
 
 HANG_UP = None
+SILENCE = "silence"
 OK = (200, {"answer": 42})
 
 
@@ -32,6 +33,8 @@ class Scripted(BaseHTTPRequestHandler):
             return self.answer(200, {"authority": self.server.authority_pem})
         self.server.calls.append(self.headers)
         answer = self.server.answers[min(len(self.server.calls), len(self.server.answers)) - 1]
+        if answer is SILENCE:
+            return self.rfile.read()  # until the caller hangs up
         return None if answer is HANG_UP else self.answer(*answer)
 
     do_POST = do_GET
@@ -100,6 +103,13 @@ def test_it_moves_on_from_a_dead_or_busy_server_and_stays_with_the_one_that_answ
     transport = connect(f"127.0.0.1:{free_port()}", busy.url, good.url)
     assert [transport.request("GET", "/v1/x") for _ in range(3)] == [{"answer": 42}] * 3
     assert (len(busy.calls), len(good.calls)) == (1, 3)
+
+
+def test_it_leaves_a_paused_server_and_does_not_go_back_while_the_other_takes_over(serve, connect):
+    paused, successor = serve(SILENCE), serve((503, {}), (503, {}), OK)
+    transport = connect(paused.url, successor.url)
+    assert transport.request("POST", "/v1/x", json={}, idempotency_key="k", timeout_s=900) == {"answer": 42}
+    assert (len(paused.calls), len(successor.calls)) == (1, 3)
 
 
 def test_a_lost_reply_is_asked_for_again_under_the_same_key(serve, connect):

@@ -3,7 +3,7 @@
 import json as jsonlib
 import threading
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
 from typing import Any
 
@@ -16,6 +16,8 @@ from haulplan.protocol.tokens import SERVER_CERTIFICATE_NAME, Token
 
 DEFAULT_PATIENCE_S = 15.0  # longer than a change of leader takes
 _CONNECT_TIMEOUT_S = 3.0
+_FIRST_SILENCE_S = 3.0  # a paused server hangs up on nobody, so another is asked after this
+_SHUNNED_S = 10.0
 _FIRST_PAUSE_S = 0.1
 _LONGEST_PAUSE_S = 1.0
 _BAD_REQUEST_STATUSES = (400, 413, 422)
@@ -33,6 +35,7 @@ class Transport:
         self._token = Token.parse(token)
         self._sessions: dict[httpx.URL, httpx.Client] = {}
         self._preferred = 0
+        self._silent_at_s: dict[httpx.URL, float] = {}
         self._lock = threading.Lock()
 
     def request(
@@ -89,11 +92,14 @@ class Transport:
     ) -> httpx.Response:
         repeatable = method != "POST" or "Idempotency-Key" in headers
         failures: dict[httpx.URL, Exception] = {}
-        for url in self._attempts(patience_s):
+        can_move_on = len(self._urls) > 1 and not stream and (method == "GET" or "Idempotency-Key" in headers)
+        silence_s = min(_FIRST_SILENCE_S, timeout_s) if can_move_on else timeout_s
+        give_up_at_s = time.monotonic() + patience_s
+        for url in self._attempts(lambda: give_up_at_s):  # noqa: B023
             try:
                 session = self._session(url)
             except (httpx.TransportError, ServerUnreachable) as error:
-                failures[url] = error
+                failures[url] = self._noted(url, error)
                 continue
             request = session.build_request(
                 method,
@@ -101,7 +107,7 @@ class Transport:
                 content=body,
                 params={name: value for name, value in (params or {}).items() if value is not None},
                 headers=headers,
-                timeout=httpx.Timeout(timeout_s, connect=_CONNECT_TIMEOUT_S),
+                timeout=httpx.Timeout(silence_s, connect=_CONNECT_TIMEOUT_S),
                 extensions={"sni_hostname": SERVER_CERTIFICATE_NAME},
             )
             try:
@@ -110,7 +116,10 @@ class Transport:
                     return response
                 response.read()
             except httpx.TransportError as error:
-                failures[url] = error
+                failures[url] = self._noted(url, error)
+                if isinstance(error, httpx.ReadTimeout) and silence_s < timeout_s:
+                    # It may only be slow: the next is given longer, and this wait costs no patience.
+                    give_up_at_s, silence_s = give_up_at_s + silence_s, min(2 * silence_s, timeout_s)
                 if repeatable or isinstance(error, httpx.ConnectError | httpx.ConnectTimeout):
                     continue
                 self._preferred = self._urls.index(url) + 1
@@ -120,16 +129,27 @@ class Transport:
                 raise failures[url]
         raise _giving_up(failures)
 
-    def _attempts(self, patience_s: float) -> Iterator[httpx.URL]:
-        give_up_at_s = time.monotonic() + patience_s
+    def _noted(self, url: httpx.URL, error: Exception) -> Exception:
+        if isinstance(error, httpx.TimeoutException):
+            self._silent_at_s[url] = time.monotonic()
+        return error
+
+    def _is_shunned(self, url: httpx.URL) -> bool:
+        """One that was silent just now is left alone, as long as there is another."""
+        since_s = time.monotonic() - _SHUNNED_S
+        silent = {each for each, at_s in self._silent_at_s.copy().items() if at_s > since_s}
+        return url in silent and not silent.issuperset(self._urls)
+
+    def _attempts(self, give_up_at_s: Callable[[], float]) -> Iterator[httpx.URL]:
         pause_s = _FIRST_PAUSE_S
         while True:
             first = self._preferred
             for step in range(len(self._urls)):
                 self._preferred = index = (first + step) % len(self._urls)
-                yield self._urls[index]
+                if not self._is_shunned(self._urls[index]):
+                    yield self._urls[index]
             self._preferred = first
-            if time.monotonic() + pause_s > give_up_at_s:
+            if time.monotonic() + pause_s > give_up_at_s():
                 return
             time.sleep(pause_s)
             pause_s = min(2 * pause_s, _LONGEST_PAUSE_S)

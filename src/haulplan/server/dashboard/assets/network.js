@@ -48,7 +48,7 @@ export function startNetwork() {
     const aheadS = Number(byId("link-span").value) || fittedS;
     const [start, end] = [nowS - aheadS / 2, nowS + aheadS];
     const timeline = await get("timeline", { link, from, start, end, steps: 600 });
-    if (!overtaken()) showTimeline(timeline, start, end);
+    if (!overtaken()) showTimeline(timeline, timeline.steps[0]?.start ?? start, end);
   }, 2);
 
   keepFresh(async () => {
