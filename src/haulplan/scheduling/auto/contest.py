@@ -74,6 +74,7 @@ class Contest:
         model = model.with_singletons(rows, -band_prices * row_bytes[rows] / self._profit_unit, widths)
         self._solver = Solver(model, iterations)
         self._first_loss = len(programme.units)
+        self._cushions = 1 - sizes / programme.asked_bytes()  # an exact fit has to do without
         self._values, self._cost = np.zeros(len(model.costs)), math.inf
         self._best: tuple[float, Floats | None] = math.inf, None
         self._nodes_left = 0
@@ -155,7 +156,7 @@ class Contest:
 
     def _try(self, index: int, lacking: float) -> bool:
         """Solves with this newcomer served (0) or left out (1)."""
-        self._solver.bound(self._first_loss + index, lacking, lacking)
+        self._solver.bound(self._first_loss + index, lacking, lacking or self._cushions[index])
         self._nodes_left -= 1
         sound = self.relax() and not self._short_promises()
         if not lacking:

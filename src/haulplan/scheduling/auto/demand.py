@@ -19,6 +19,7 @@ from haulplan.scheduling.auto.tracks import Tracks, packing_model, ranges
 from haulplan.scheduling.booking import Booking
 from haulplan.scheduling.ledger import Ledger
 from haulplan.scheduling.policy import demand_bytes
+from haulplan.scheduling.routing import Ends
 from haulplan.scheduling.topology import Lane
 
 # In leads.
@@ -39,13 +40,13 @@ class _Asked(NamedTuple):
     end_s: float
     size_bytes: float
     profit: float
-    lanes: tuple[Lane, ...]
+    ends: Ends
 
 
 class Demand:
-    def __init__(self, ledger: Ledger) -> None:
+    def __init__(self, ledger: Ledger, max_routes: int) -> None:
         self.prices = Prices()
-        self._ledger = ledger
+        self._ledger, self._max_routes = ledger, max_routes
         self._asked: deque[_Asked] = deque(maxlen=_MOST_REQUESTS)
         self._contended_s = -math.inf
         self._due_s = -math.inf
@@ -55,17 +56,18 @@ class Demand:
         if prices.per_byte:
             self._contended_s = prices.learned_s
 
-    def note(self, booking: Booking, lanes: tuple[Lane, ...], *, lacked_room: bool) -> None:
+    def note(self, booking: Booking, *, lacked_room: bool) -> None:
+        """Looks for no routes while there is room, since that may cost more than the placement did."""
         now_s = self._ledger.now_s
         start_s, end_s = booking.window(now_s)
         size_bytes = demand_bytes(booking, now_s)
-        if not lanes or end_s <= start_s or not 0 < size_bytes < math.inf:
+        if end_s <= start_s or not 0 < size_bytes < math.inf:
             return
         if lacked_room:
-            if size_bytes > self._most_bytes(booking, lanes):
+            if size_bytes > self._most_bytes(booking):
                 return
             self._contended_s = now_s
-        self._asked.append(_Asked(now_s, start_s, end_s, size_bytes, booking.request.profit, lanes))
+        self._asked.append(_Asked(now_s, start_s, end_s, size_bytes, booking.request.profit, booking.ends))
 
     def learn(self) -> bool:
         """Brings the prices up to date if that is due, and says whether it did. No contention, no prices."""
@@ -84,13 +86,14 @@ class Demand:
         if now_s - self._contended_s > _MEMORY * lead_s:
             self.prices, self._contended_s = Prices(), -math.inf
             return True
-        recent = [each for each in asked if each.seen_s > now_s - period_s]
+        recent = [each for each in asked if each.seen_s > now_s - period_s and self._lanes(each.ends)]
         if not recent:
             return False
         capacities = [
             self._mean_capacity(each, period_s) for each in range(len(self._ledger.topology.resources))
         ]
-        duals = _duals(recent, np.array(capacities), now_s, period_s, lead_s)
+        tracks = Tracks([self._lanes(each.ends) for each in recent])
+        duals = _duals(recent, tracks, np.array(capacities), now_s, period_s, lead_s)
         if duals is None:
             return False
         if duals[:, USUAL_BAND].any():
@@ -122,9 +125,13 @@ class Demand:
         now_s = self._ledger.now_s
         return self._ledger.timeline(resource).capacity.volume(now_s, now_s + span_s) / span_s
 
-    def _most_bytes(self, booking: Booking, lanes: Sequence[Lane]) -> float:
+    def _lanes(self, ends: Ends) -> tuple[Lane, ...]:
+        return self._ledger.routes.candidates(ends, self._max_routes)
+
+    def _most_bytes(self, booking: Booking) -> float:
         """What the lanes could carry if nothing else were booked. A request for more shows no contention."""
         start_s, end_s = booking.window(self._ledger.now_s)
+        lanes = self._lanes(booking.ends)
         crossed = {resource for lane in lanes for resource in lane.resources}
         left = {each: self._ledger.timeline(each).capacity.volume(start_s, end_s) for each in crossed}
         most = 0.0
@@ -137,14 +144,13 @@ class Demand:
 
 
 def _duals(
-    asked: Sequence[_Asked], capacities: Floats, now_s: float, period_s: float, lead_s: float
+    asked: Sequence[_Asked], tracks: Tracks, capacities: Floats, now_s: float, period_s: float, lead_s: float
 ) -> Floats | None:
     """Profit per byte for each resource and band, averaged over the period."""
     duals = np.zeros((len(capacities), len(BAND_MARKS)))
     starts_s, ends_s, sizes, profits = np.array([each[1:5] for each in asked]).T
     if not (profits > 0).any():
         return duals
-    tracks = Tracks([each.lanes for each in asked])
     cell_count = max(1, min(round(period_s / lead_s), 8, _MOST_COLUMNS // len(tracks.lanes)))
     cell_s = period_s / cell_count
     firsts = np.round((starts_s - now_s) / cell_s).astype(np.int64)

@@ -148,7 +148,8 @@ class ExactPolicy(AutoPolicy):
                 hurry(ledger, [way.booking for way in plans])
         yielding = Yielding(self, _MOVES, lambda booking, pieces: True)
         for booking in sorted(
-            self._unplaced(list(chosen.values())), key=lambda each: each.window(ledger.now_s)[1]
+            self._unplaced(list(chosen.values())),
+            key=lambda each: (not each.is_exclusive, each.window(ledger.now_s)[1]),
         ):
             if not self.place(booking):
                 yielding.place(booking)

@@ -41,7 +41,7 @@ _LULL = 0.3
 class AutoPolicy(GreedyPolicy):
     def __init__(self, ledger: Ledger, settings: Settings) -> None:
         super().__init__(ledger, settings)
-        self._demand = Demand(ledger)
+        self._demand = Demand(ledger, self.max_routes)
         self._foreseen = Foreseen(self)
         self._warmth = Warmth()
         self._tidied_s = -math.inf
@@ -51,7 +51,7 @@ class AutoPolicy(GreedyPolicy):
         if not trial and self.settings.prices:
             for booking in batch:
                 lacked_room = booking in refused and refused[booking].cause is RefusalCause.CAPACITY
-                self._demand.note(booking, self.lanes(booking), lacked_room=lacked_room)
+                self._demand.note(booking, lacked_room=lacked_room)
                 if booking not in refused:
                     self._foreseen.arrived(booking)
             if self._demand.learn():  # an offer has to hold at the prices that the next request will meet

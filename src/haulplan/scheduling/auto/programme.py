@@ -169,7 +169,7 @@ class Programme:
         model = packing_model(
             costs=costs_per_byte * unit_bytes,
             owners=self.owner,
-            shares=unit_bytes / (self._asked_bytes() if cushioned else self.sizes_bytes)[self.owner],
+            shares=unit_bytes / (self.asked_bytes() if cushioned else self.sizes_bytes)[self.owner],
             rows=self.rows,
             loads=self.counts * self.units[:, None] / self.free[self.rows],
             row_count=len(self.free),
@@ -195,12 +195,12 @@ class Programme:
             plans[self.members[owner]].append(Piece(self.tracks.lanes[index], start_s, end_s, rate))
         return plans
 
-    def _asked_bytes(self) -> Floats:
+    def asked_bytes(self) -> Floats:
         """A little more than the sizes, for rounding to take. A plan that has enough is left as it is."""
         windows_s = np.array([member.end_s - member.start_s for member in self.members])
         sizes = self.sizes_bytes
         cushions = sizes * _CUSHION + np.minimum(4 * windows_s * SMALLEST_RATE, sizes * _CRUMB / 4)
-        held = np.bincount(self.owner, self.held_rates * self.spans_s, len(sizes))
+        held = self._sent_bytes(self.held_rates)
         return np.where(np.abs(held - sizes - cushions) < cushions / 2, held, sizes + cushions)
 
     def _with_ceilings(self, free: Floats) -> tuple[Ints, Floats, Floats]:
@@ -244,34 +244,33 @@ class Programme:
         return rates
 
     def _make_whole(self, rates: Floats, served: Flags) -> bool:
-        """Gives back to each member what rounding took, on the columns that it uses if they have room."""
-        sent_bytes = np.bincount(self.owner, rates * self.spans_s, len(self.members))
-        allowed = np.array([member.booking.negligible_bytes * 0.9 for member in self.members])
-        short = np.flatnonzero(served & (self.sizes_bytes - sent_bytes > allowed))
-        if len(short):  # it may need the cushions of the others
-            needed = np.minimum(self.sizes_bytes / np.maximum(sent_bytes, SMALLEST_RATE), 1.0)
-            rates[:] = np.ceil(rates * needed[self.owner] / SMALLEST_RATE - 1e-3) * SMALLEST_RATE
-            return self._fill_up(rates, served, allowed)
-        return True
-
-    def _fill_up(self, rates: Floats, served: Flags, allowed: Floats) -> bool:
-        sent_bytes = np.bincount(self.owner, rates * self.spans_s, len(self.members))
-        short = np.flatnonzero(served & (self.sizes_bytes - sent_bytes > allowed))
+        """Gives back what rounding took from a member, out of the cushions of all."""
+        negligible = np.array([member.booking.negligible_bytes for member in self.members])
+        needed_bytes = np.where(served, self.sizes_bytes - 0.9 * negligible, 0.0)
+        sent_bytes = self._sent_bytes(rates)
+        if (sent_bytes >= needed_bytes).all():
+            return True
+        kept = np.clip(needed_bytes / np.maximum(sent_bytes, SMALLEST_RATE), 0.0, 1.0)
+        rates[:] = np.floor(rates * kept[self.owner] / SMALLEST_RATE) * SMALLEST_RATE
         spare = self._spare(rates)
-        for owner in short.tolist():
-            lacking = self.sizes_bytes[owner] - sent_bytes[owner]
-            columns = np.flatnonzero(self.owner == owner)
-            for column in columns[np.lexsort((self.cell[columns], rates[columns] == 0))].tolist():
-                crossed = self.counts[column] > 0
-                rows, counts = self.rows[column, crossed], self.counts[column, crossed]
-                more = min(
-                    ceil_rate(lacking / self.spans_s[column]), floor_rate((spare[rows] / counts).min())
-                )
-                rates[column] += more
-                spare[rows] -= more * counts
-                lacking -= more * self.spans_s[column]
-                if lacking <= allowed[owner]:
-                    break
-            else:
-                return False
-        return True
+        lacking_bytes = (needed_bytes - self._sent_bytes(rates)).tolist()
+        return all(self._fill_up(rates, spare, owner, lacking) for owner, lacking in enumerate(lacking_bytes))
+
+    def _sent_bytes(self, rates: Floats) -> Floats:
+        return np.asarray(np.bincount(self.owner, rates * self.spans_s, len(self.members)), dtype=np.float64)
+
+    def _fill_up(self, rates: Floats, spare: Floats, owner: int, lacking_bytes: float) -> bool:
+        """On the columns that it uses if they have room, and first on short ones, which overshoot least."""
+        columns = np.flatnonzero(self.owner == owner)
+        for column in columns[np.lexsort((self.spans_s[columns], rates[columns] == 0))].tolist():
+            if lacking_bytes <= 0:
+                break
+            crossed = self.counts[column] > 0
+            rows, counts = self.rows[column, crossed], self.counts[column, crossed]
+            more = min(
+                ceil_rate(lacking_bytes / self.spans_s[column]), floor_rate((spare[rows] / counts).min())
+            )
+            rates[column] += more
+            spare[rows] -= more * counts
+            lacking_bytes -= more * self.spans_s[column]
+        return lacking_bytes <= 0
