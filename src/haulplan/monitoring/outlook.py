@@ -1,0 +1,53 @@
+"""A link's forecast for the week to come, on the clock."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from haulplan.forecasting.load import Floats, Forecast, LoadModel
+from haulplan.monitoring.history import STEP_S, STEPS_PER_DAY
+
+AHEAD_STEPS = 7 * STEPS_PER_DAY
+
+_REFIT_STEPS = STEPS_PER_DAY // 4
+# Up to so many steps ahead, so many make one window. Each window costs the scheduler time.
+_WINDOWS = ((12, 1), (72, 3), (2 * STEPS_PER_DAY, 12), (AHEAD_STEPS, 36))
+
+
+@dataclass(frozen=True, slots=True)
+class Outlook:
+    first_step: int
+    forecast: Forecast
+    model: LoadModel
+    refit_step: int
+
+    @classmethod
+    def after(cls, past: Floats, first_step: int, previous: "Outlook | None") -> "Outlook":
+        """`past` ends just before `first_step`. This is the costly part, and touches nothing shared."""
+        if previous is not None and first_step < previous.refit_step:
+            model, refit_step = previous.model, previous.refit_step
+        else:
+            model = LoadModel.fit(past, STEP_S, AHEAD_STEPS)
+            refit_step = first_step + min(int(np.count_nonzero(~np.isnan(past))) // 4, _REFIT_STEPS)
+        return cls(first_step, model.predict(past, AHEAD_STEPS), model, refit_step)
+
+    def upper_changes(self) -> Iterator[tuple[float, float]]:
+        """Times, and the upper quantile from each on. Past the week, its highest value holds."""
+        upper, start = self.forecast.upper, 0
+        for until, width in _WINDOWS:
+            while start < until:
+                # Windows lie on the clock, so that one forecast's edges are the next one's too.
+                end = min(start + width - (self.first_step + start) % width, AHEAD_STEPS)
+                yield (self.first_step + start) * STEP_S, float(upper[start:end].max())
+                start = end
+        yield (self.first_step + AHEAD_STEPS) * STEP_S, float(upper[STEPS_PER_DAY:].max())
+
+    def at(self, step: int) -> tuple[float, float]:
+        """The mean and the upper quantile; NaN outside the week."""
+        if not 0 <= step - self.first_step < AHEAD_STEPS:
+            return math.nan, math.nan
+        return float(self.forecast.mean[step - self.first_step]), float(
+            self.forecast.upper[step - self.first_step]
+        )
