@@ -7,7 +7,6 @@ Neither policy moves a promise of an earlier batch.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from itertools import islice
 
 from haulplan.algorithms.admission import Admission, desirability, grant_by_desirability, grant_repeatedly
 from haulplan.model.plan import Refusal
@@ -19,8 +18,6 @@ from haulplan.scheduling.policy import GreedyPolicy, demand_bytes
 from haulplan.scheduling.topology import Lane
 
 _MOST_ON_ONE_LINK = 1024  # the library's method takes time in the square of this
-_MOST_RIVALS = 32
-_MOST_SEEN = 512  # on each resource
 _MOST_ROUNDS = 8
 
 
@@ -28,12 +25,12 @@ class _BatchPolicy(GreedyPolicy, ABC):
     def admit(self, batch: Sequence[Booking], *, trial: bool) -> dict[str, Refusal]:
         hopeful = [booking for booking in batch if self.find(booking) is not None]
         kept: set[Booking] = set()
-        for group in _competing_groups({booking: self._all_lanes(booking) for booking in hopeful}):
+        for group in _competing_groups({booking: self.all_lanes(booking) for booking in hopeful}):
             granted = self._grant_on_one_link(group)
             is_exact = granted is not None
             own = set(self._grant_first(list(group)) if granted is None else granted)
             for booking in self._by_desirability(each for each in group if each not in own):
-                if self.place(booking) or (not is_exact and self._fits_in_with(booking, own)):
+                if self.place(booking) or (not is_exact and self.squeeze_in(booking, own.__contains__)):
                     own.add(booking)
             kept |= own
         # Booking others again may have opened a gap for one that was tried before.
@@ -60,32 +57,13 @@ class _BatchPolicy(GreedyPolicy, ABC):
         bookings = list(group)
         granted = [bookings[index] for index in self._solve(link, bookings).granted]
         # On one link the order of deadline is a maximum flow. Windows that end inside a slot can spoil it.
-        return granted if self._book_all(granted) else None
-
-    def _fits_in_with(self, booking: Booking, kept: set[Booking]) -> bool:
-        """Books it and, afresh, those of its batch that are in its way; or changes nothing."""
-        ledger, window = self.ledger, booking.window(self.ledger.now_s)
-        resources = dict.fromkeys(each for lane in self._all_lanes(booking) for each in lane.resources)
-        users = (other for each in resources for other in islice(ledger.users(each, *window), _MOST_SEEN))
-        rivals = list(dict.fromkeys(other for other in users if other in kept))[:_MOST_RIVALS]
-        return bool(rivals) and self._book_all([*rivals, booking])
-
-    def _book_all(self, bookings: Sequence[Booking]) -> bool:
-        with self.ledger.trial() as trial:
-            for booking in bookings:
-                self.ledger.place(booking, ())
-            if all(map(self.place, self.by_deadline(bookings))):
-                trial.keep()
-        return trial.kept
-
-    def _all_lanes(self, booking: Booking) -> list[Lane]:
-        return [lane for lanes in self.choices(booking) for lane in lanes]
+        return granted if self.place_all(granted) else None
 
     def _by_desirability(self, bookings: Iterable[Booking]) -> list[Booking]:
         def rank(booking: Booking) -> float:
             size_bytes = demand_bytes(booking, self.ledger.now_s)
             if booking.is_exclusive:
-                bytes_per_s = self.ledger.topology.narrowest(self._all_lanes(booking)[0]).bytes_per_s
+                bytes_per_s = self.ledger.topology.narrowest(self.all_lanes(booking)[0]).bytes_per_s
                 size_bytes = bytes_per_s * reservations.wanted_span(booking, self.ledger.now_s)[2]
             worth = desirability(booking.request.profit, self._width_s(booking), size_bytes, self._exponent)
             # Rounded, so that requests with the default profit stay in order of arrival.

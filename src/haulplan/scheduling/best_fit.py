@@ -17,6 +17,8 @@ _MOST_STARTS = 512  # on each route
 class BestFitPolicy(GreedyPolicy):
     """Takes requests as they come. A route with more links is never chosen for being tighter."""
 
+    tries_direct_first = False
+
     def find_reservation(self, booking: Booking, lanes: Sequence[Lane]) -> Piece | None:
         if not booking.is_exclusive:
             fits = (fit for lane in lanes for fit in self._fits(booking, lane))

@@ -111,10 +111,15 @@ class Bookings:
 
     def set_losses(self, cause: str, losses: Mapping[Arc, tuple[Loss, ...]]) -> None:
         ledger = self.ledger
+        named = (ledger.topology.resource_of.get(arc) for arc in losses)
+        before = {each: ledger.timeline(each).capacity for each in named if each is not None}
         resources = ledger.capacity.set_losses(cause, losses)
         if not resources:
             return
         ledger.refresh(resources)
+        grown = [
+            each for each in resources if ledger.timeline(each).capacity.exceeds(before[each], ledger.now_s)
+        ]
         self.leftover.notice(resources)
         short = [each for each in resources if ledger.timeline(each).free.least(ledger.now_s, math.inf) < 0]
         labels = _some(ledger.topology.resources[each].label for each in short or resources)
@@ -122,7 +127,9 @@ class Bookings:
             users = [*ledger.users(resource, ledger.now_s, math.inf), *self.leftover.planned]
             self._to_announce |= dict.fromkeys(users, f"{cause} on {labels}")
         self.upkeep.rebook(self.upkeep.overbooked(short), f"{cause} on {labels}")
-        self._run_ahead(dict.fromkeys(resources, (ledger.now_s, math.inf)), f"{cause} on {labels}")
+        if grown:
+            self.upkeep.retry(f"{cause} on {labels}", grown)
+            self.upkeep.policy.run_ahead(dict.fromkeys(grown, (ledger.now_s, math.inf)))
 
     def restore(self, commitments: Iterable[tuple[Commitment, int]], why: str) -> None:
         ledger, unsound, used = self.ledger, [], set()
@@ -186,11 +193,9 @@ class Bookings:
         """Also after a transfer that ran to plan: one pulled forward before it may have left a gap."""
         if pieces:
             window = max(pieces[0].start_s, self.ledger.now_s), math.inf
-            self._run_ahead(dict.fromkeys(resources_of(pieces), window), why)
-
-    def _run_ahead(self, freed: Mapping[int, tuple[float, float]], why: str) -> None:
-        self.upkeep.retry(why, freed)
-        self.upkeep.policy.run_ahead(freed)
+            freed = dict.fromkeys(resources_of(pieces), window)
+            self.upkeep.retry_some(why, freed)
+            self.upkeep.policy.run_ahead(freed)
 
     def _reroute(self, bookings: Sequence[Booking], why: str) -> None:
         routes, stranded = self.ledger.routes, []

@@ -72,6 +72,7 @@ class ReplicaLost(Event):
 @dataclass(frozen=True, slots=True)
 class NetworkChanged(Event):
     network: Network
+    why: str = "the network was changed"  # for the owners of what it moves or puts at risk
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,11 +1,11 @@
 """The network's own path between two nodes, with its delay and its bottleneck."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 from haulplan.model.errors import InputError
 from haulplan.model.network import Network
+from haulplan.model.plan import Hop
 from haulplan.model.suggestions import did_you_mean
 from haulplan.scheduling.topology import Topology
 
@@ -37,16 +37,17 @@ def describe_path(network: Network, source: str, destination: str) -> PathDescri
     if source == destination:
         raise InputError(f"name two different nodes, not {source!r} twice")
     topology = Topology(network)
-    if destination not in topology.path_tree(source).parents:
+    if not topology.reaches(source, destination):
         raise InputError(f"no path leads from {source} to {destination}")
-    nodes = topology.path_tree(source).path_to(destination)
-    links = [topology.resources[topology.outgoing[tail][head]] for tail, head in pairwise(nodes)]
-    narrowest = min(links, key=lambda each: each.bytes_per_s)
+    hop = Hop(source, destination)
+    lane = topology.lane((hop,), (destination,))
+    links = (topology.resources[each] for each in topology.links_crossed(hop))
+    narrowest = topology.narrowest(lane)
     return PathDescription(
-        nodes=tuple(nodes),
+        nodes=(source, *(arc.head for arc in lane.route.arcs)),
         links=tuple(tuple(arc.link_id for arc in each.arcs) for each in links),
-        delay_s=sum(each.delay_s for each in links),
+        delay_s=lane.delay_s,
         bytes_per_s=narrowest.bytes_per_s,
         bottleneck=narrowest.label,
-        method="search",
+        method="tree" if topology.is_forest else "search",
     )

@@ -116,7 +116,8 @@ def _spread_over_last_slot(ledger: Ledger, pieces: tuple[Piece, ...], end_s: flo
         last_start_s <= piece.end_s < finish_s for piece in pieces if piece.end_s > slot_start_s
     ):
         return pieces
-    slowing = (finish_s - last_start_s) / (slot_end_s - last_start_s)
+    # A hair less, or an exact share would be rounded up and spoil the next exact fit.
+    slowing = (finish_s - last_start_s) / (slot_end_s - last_start_s) * (1 - 1e-12)
     spread = [piece._replace(end_s=min(piece.end_s, last_start_s)) for piece in pieces]
     spread += [
         Piece(piece.lane, last_start_s, slot_end_s, ceil_rate(piece.bytes_per_s * slowing))

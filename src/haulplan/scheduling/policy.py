@@ -1,6 +1,6 @@
 """The `first-come` policy, and the base of every other: whom to admit, and where to book them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any
 
@@ -15,10 +15,14 @@ from haulplan.scheduling.topology import Lane
 
 _DEFAULT_ROUTES = 6
 _PULLED_PER_RESOURCE = 8
+_MOST_RIVALS = 32
+_MOST_SEEN = 512  # on each resource
 
 
 class GreedyPolicy:
     """Books each request in turn, as early as it fits, and moves nobody to make room for it."""
+
+    tries_direct_first = True
 
     def __init__(self, ledger: Ledger, settings: Settings) -> None:
         self.ledger = ledger
@@ -83,18 +87,18 @@ class GreedyPolicy:
     def lanes(self, booking: Booking) -> tuple[Lane, ...]:
         return self.ledger.routes.candidates(booking.ends, self.max_routes)
 
-    def choices(self, booking: Booking) -> list[tuple[Lane, ...]]:
+    def choices(self, booking: Booking, limit: int | None = None) -> list[tuple[Lane, ...]]:
         """The lanes from each replica that may send, the present one first. A plan uses one replica."""
         routes = self.ledger.routes
         others = [each for each in booking.replicas if each != booking.ends.source]
         ends = [booking.ends._replace(source=each) for each in others if each not in routes.unavailable]
-        choices = [self.lanes(booking), *(routes.candidates(each, self.max_routes) for each in ends)]
+        choices = [routes.candidates(each, limit or self.max_routes) for each in (booking.ends, *ends)]
         return [lanes for lanes in choices if lanes]
 
     def find(self, booking: Booking) -> tuple[Piece, ...] | None:
         """Pieces that would keep the promise of a booking that holds none."""
         pieces: tuple[Piece, ...] | None
-        for lanes in self.choices(booking):
+        for lanes in self._attempts(booking):
             if booking.is_reservation:
                 piece = self.find_reservation(booking, lanes)
                 pieces = (piece,) if piece else None
@@ -124,11 +128,72 @@ class GreedyPolicy:
             self.ledger.place(booking, pieces)
         return pieces is not None
 
+    def place_all(self, bookings: Sequence[Booking], why: str = "") -> bool:
+        """Books these afresh in order of deadline, or changes nothing. On one link it finds any room."""
+        in_order = self.by_deadline(bookings)
+        for place in (self.place, self._place_on_all_lanes):
+            with self.ledger.trial() as trial:
+                for booking in in_order:
+                    self.ledger.place(booking, (), why)
+                if all(map(place, in_order)):
+                    trial.keep()
+                    return True
+        return False
+
+    def squeeze_in(self, booking: Booking, may_move: Callable[[Booking], bool]) -> bool:
+        """Books it and, afresh, a few that are in its way or in theirs; or changes nothing."""
+        ledger, why = self.ledger, f"to make room for {booking.id}"
+        resources = dict.fromkeys(each for lane in self.all_lanes(booking) for each in lane.resources)
+        start_s, end_s = booking.window(ledger.now_s)
+        rivals: dict[Booking, None] = {}
+        while len(rivals) < _MOST_RIVALS:
+            users = (
+                other
+                for each in resources
+                for other in islice(ledger.users(each, start_s, end_s), _MOST_SEEN)
+            )
+            found = dict.fromkeys(other for other in users if other not in rivals and may_move(other))
+            if not found:
+                break
+            rivals |= dict.fromkeys(islice(found, _MOST_RIVALS - len(rivals)))
+            starts_s, ends_s = zip(*(each.window(ledger.now_s) for each in rivals), strict=True)
+            start_s, end_s = min(start_s, *starts_s), max(end_s, *ends_s)
+        if not rivals:
+            return False
+        with ledger.trial():
+            for rival in rivals:
+                ledger.place(rival, ())
+            if self.find(booking) is None:
+                return False
+        return self.place_all([*rivals, booking], why)
+
+    def all_lanes(self, booking: Booking) -> list[Lane]:
+        return [lane for lanes in self.choices(booking) for lane in lanes]
+
     def refuse(self, booking: Booking) -> Refusal:
         choices = self.choices(booking)
         if not choices:
             return refusals.no_route(self.ledger, booking)
         return refusals.no_room(self.ledger, booking, choices)
+
+    def _attempts(self, booking: Booking) -> Iterator[tuple[Lane, ...]]:
+        """Routes through relays take a search to find, which most requests can do without."""
+        if self.tries_direct_first and booking.request.duration_s is None:
+            yield from self.choices(booking, 1)
+            yield from (lanes for lanes in self.choices(booking) if len(lanes) > 1)
+        else:
+            yield from self.choices(booking)
+
+    def _place_on_all_lanes(self, booking: Booking) -> bool:
+        """Leaves no route idle, and so leaves the most for those that start later."""
+        ledger, request = self.ledger, booking.request
+        if not booking.is_reservation:
+            wanted = *booking.window(ledger.now_s), booking.remaining_bytes, request.max_bytes_per_s
+            fill = earliest(ledger, self.lanes(booking), *wanted)
+            if not fill.missing_bytes:
+                ledger.place(booking, fill.pieces)
+                return True
+        return self.place(booking)
 
 
 def profit_per_byte(booking: Booking, now_s: float) -> float:

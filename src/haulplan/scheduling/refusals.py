@@ -12,6 +12,7 @@ from haulplan.scheduling.placement import sweep
 from haulplan.scheduling.topology import Lane
 
 _OFFERS_PER_S = 1000
+_NOTABLE_SHARE = 0.01  # of a window
 
 
 def no_route(ledger: Ledger, booking: Booking) -> Refusal:
@@ -84,11 +85,13 @@ def _shortage(ledger: Ledger, booking: Booking, lanes: Sequence[Lane]) -> tuple[
     start_s, end_s = booking.window(ledger.now_s)
     if end_s + request.overhead_s <= start_s:
         return "the deadline has passed", None
+    allowance = f" (after {format_duration(request.overhead_s)} for starting and verifying)"
     if end_s <= start_s:
-        end_s += request.overhead_s
+        end_s, allowance = end_s + request.overhead_s, ""
         if tightest(ledger, lanes[0], start_s, end_s)[0] >= size_bytes:
             return f"starting and verifying alone take {format_duration(request.overhead_s)}", None
     size, span = format_size(round(size_bytes)), format_duration(end_s - start_s)
+    span += allowance if request.overhead_s > _NOTABLE_SHARE * (end_s - start_s) else ""
     left_bytes, resource = tightest(ledger, lanes[0], start_s, end_s)
     if request.max_bytes_per_s * (end_s - start_s) < min(size_bytes, left_bytes):
         rate = format_rate(request.max_bytes_per_s)
@@ -97,7 +100,7 @@ def _shortage(ledger: Ledger, booking: Booking, lanes: Sequence[Lane]) -> tuple[
     reason = f"{size} do not fit in {span}: {label} has {left} left in that time"
     if left_bytes >= size_bytes:
         reason += ", but not while the rest of the route is free"
-    if len(lanes) > 1:
+    if any(resource not in lane.resources for lane in lanes):
         reason += ", and other routes add too little"
     return reason, resource
 

@@ -7,7 +7,7 @@ is then shortened to the fewest relays that still pin the data to the same links
 
 import heapq
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -20,6 +20,8 @@ _CACHED_ENDS = 50_000
 _FRUITLESS_SEARCHES = 3
 _NODE_LIMIT_WEIGHT = 0.01
 _MOST_WARNINGS = 10
+_RELAYS_PER_ROUTER = 2
+_RELAYS_BETWEEN_ROUTERS = 8
 
 
 class Ends(NamedTuple):
@@ -33,6 +35,11 @@ class _Leg(NamedTuple):
     resources: tuple[int, ...]
 
 
+class _Legs(NamedTuple):
+    onward: list[_Leg]  # to the relays that are worth trying
+    final: dict[str, _Leg]  # to every other agent
+
+
 class Routes:
     """Finds routes when they are first asked for, and remembers them."""
 
@@ -40,7 +47,7 @@ class Routes:
         self.topology = topology
         self.unavailable = unavailable
         self._relays = {name for name in topology.network.nodes if topology.is_agent(name)} - unavailable
-        self._legs: dict[str, list[_Leg]] = {}
+        self._legs: dict[str, _Legs] = {}
         self._candidates = lru_cache(_CACHED_ENDS)(self._find_candidates)
         self._fewest_links = [1.0 if each.arcs else _NODE_LIMIT_WEIGHT for each in topology.resources]
 
@@ -140,36 +147,42 @@ class Routes:
         costs = dict.fromkeys(members, 0.0)
         senders: dict[str, str] = {}
         frontier = [(0.0, member) for member in sorted(members)]
-        weight_of, relays, best = weights.__getitem__, self._relays, math.inf
+        weight_of, best = weights.__getitem__, math.inf
+        dead_ends = sorted(wanted - self._waypoints)
         while frontier:
             cost, node = heapq.heappop(frontier)
             if node in wanted:
                 return _trace(senders, node)
             if cost > costs[node]:
                 continue
-            for receiver, resources in self._legs.get(node) or self._find_legs(node):
+            legs, final = self._legs.get(node) or self._find_legs(node)
+            if final and dead_ends:
+                legs = legs + [final[each] for each in dead_ends if each in final]
+            for receiver, resources in legs:
                 reached = cost + sum(map(weight_of, resources))
                 if reached < best and reached < costs.get(receiver, math.inf):
                     if receiver in wanted:
                         best = reached
-                    elif receiver not in relays:
-                        continue
                     costs[receiver], senders[receiver] = reached, node
                     heapq.heappush(frontier, (reached, receiver))
         # Only infinite weights lead here: the source reaches every destination by itself.
         return [Hop(members[0], min(wanted))]
 
-    def _find_legs(self, sender: str) -> list[_Leg]:
+    def _find_legs(self, sender: str) -> _Legs:
         topology, tree = self.topology, self.topology.path_tree(sender)
         crossed: dict[str, tuple[int, ...]] = {sender: ()}  # to the nodes that packets pass unrelayed
-        legs = self._legs[sender] = []
+        legs = self._legs[sender] = _Legs([], {})
         for node in tree.order[1:]:
             parent = tree.parents[node][0]
             if parent not in crossed:
                 continue
             links = (*crossed[parent], topology.outgoing[parent][node])
             if topology.is_agent(node):
-                legs.append(_Leg(node, (*links, *topology.limits_met(Hop(sender, node)))))
+                leg = _Leg(node, (*links, *topology.limits_met(Hop(sender, node))))
+                if node in self._waypoints:
+                    legs.onward.append(leg)
+                else:
+                    legs.final[node] = leg
             if node not in self._relays:
                 crossed[node] = links
         return legs
@@ -204,6 +217,33 @@ class Routes:
     @staticmethod
     def _is_prompt(lane: Lane, ends: Ends) -> bool:
         return ends.max_delay_s is None or lane.delay_s <= ends.max_delay_s + 1e-12
+
+    @cached_property
+    def _waypoints(self) -> set[str]:
+        """The relays worth trying. Of the many agents behind the same routers, the widest few will do."""
+        topology, waypoints = self.topology, set()
+        neighbours = {name: set(heads) for name, heads in topology.outgoing.items()}
+        for arc in topology.resource_of:
+            neighbours[arc.head].add(arc.tail)
+        alike = defaultdict(list)
+        for name in sorted(self._relays):
+            if self._relays.isdisjoint(neighbours[name]):
+                alike[frozenset(neighbours[name])].append(name)
+            elif len(neighbours[name]) > 1:
+                waypoints.add(name)
+        for routers, names in alike.items():
+            names.sort(key=self._relay_bytes_per_s, reverse=True)
+            waypoints.update(names[: _RELAYS_PER_ROUTER if len(routers) == 1 else _RELAYS_BETWEEN_ROUTERS])
+        return waypoints
+
+    def _relay_bytes_per_s(self, name: str) -> float:
+        topology = self.topology
+        widest = max(
+            (topology.resources[each].bytes_per_s for each in topology.outgoing[name].values()), default=0.0
+        )
+        return min(
+            [widest, *(topology.resources[each].bytes_per_s for each in topology.limits_met(Hop(name, name)))]
+        )
 
     @cached_property
     def _narrowness(self) -> list[float]:

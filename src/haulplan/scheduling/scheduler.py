@@ -93,7 +93,7 @@ class Scheduler:
     def preview(self, event: Event) -> list[events.PromiseAtRisk]:
         """The promises that the event would put at risk. Changes nothing."""
         copy = Scheduler(self.network, self.settings, self.now_s, make_policy=self._make_policy)
-        copy._take_over(self, self.network)
+        copy._take_over(self, self.network, "")
         copy._bookings.outcomes("")
         return [outcome for outcome in copy.handle(event) if isinstance(outcome, events.PromiseAtRisk)]
 
@@ -160,7 +160,7 @@ class Scheduler:
             case events.CapacityLost():
                 bookings.set_losses(event.cause, event.losses)
             case events.NetworkChanged():
-                self._take_over(self, event.network)
+                self._take_over(self, event.network, event.why)
             case events.Restore():
                 bookings.restore(
                     zip(event.commitments, self._orders, strict=False), "it was planned again on a restart"
@@ -241,7 +241,7 @@ class Scheduler:
         self._teach(learned, self._expected)
         self._bookings.leftover.set_fair_shares(settings.policy is Policy.BEST_EFFORT)
 
-    def _take_over(self, other: "Scheduler", network: Network) -> None:
+    def _take_over(self, other: "Scheduler", network: Network, why: str) -> None:
         """Starts afresh on this network, with all that the other scheduler holds."""
         old, commitments, learned = other._bookings, other.commitments(), other.learned()
         self._bookings = self._empty_bookings(network, other.now_s)
@@ -253,7 +253,7 @@ class Scheduler:
         }
         self._bookings.leftover.set_weights(old.leftover.weights)
         self._teach(learned, other._expected)
-        self._bookings.restore(zip(commitments, self._orders, strict=False), "the network was changed")
+        self._bookings.restore(zip(commitments, self._orders, strict=False), why)
 
     def _teach(self, learned: Mapping[str, Any], expected: Sequence[Request]) -> None:
         if learned:

@@ -5,6 +5,7 @@ so releasing a booking restores the very value that was there, and equal neighbo
 """
 
 import math
+import operator
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -110,6 +111,10 @@ class Steps:
     def combined(self, other: "Steps", operation: Callable[[float, float], float]) -> "Steps":
         times = sorted({*self.times, *other.times})
         return Steps.from_changes((at_s, operation(self.at(at_s)[0], other.at(at_s)[0])) for at_s in times)
+
+    def exceeds(self, other: "Steps", start_s: float) -> bool:
+        """Whether it is the greater at any time from then on."""
+        return other.combined(self, operator.sub).least(start_s, math.inf) < 0
 
     def _cut(self, at_s: float) -> int:
         times = self.times

@@ -6,13 +6,16 @@ new estimate is safe from later requests; it is tried again whenever room comes 
 
 import math
 from collections.abc import Iterable, Sequence
+from itertools import islice
 
 from haulplan.scheduling.booking import Booking, Piece, first_bytes, resources_of
 from haulplan.scheduling.ledger import Ledger
 from haulplan.scheduling.placement import earliest, top_up
 from haulplan.scheduling.policy import GreedyPolicy
 
-_RETRIED_AT_ONCE = 32
+_SEEN_AT_ONCE = 128
+_RETRIED_AT_ONCE = 16
+_SQUEEZED_AT_ONCE = 16
 
 
 class Upkeep:
@@ -53,21 +56,8 @@ class Upkeep:
         return list(found)
 
     def rebook(self, bookings: Sequence[Booking], why: str) -> None:
-        """Plans these again. What is already late gives way to what can still be on time."""
-        if not bookings:
-            return
-        ledger = self._ledger
-        contested = set(resources_of(piece for booking in bookings for piece in booking.pieces))
-        late = [each for each in self._at_risk if not contested.isdisjoint(resources_of(each.pieces))]
-        everyone = sorted({*bookings, *late}, key=lambda booking: booking.order)
-        for booking in everyone:
-            self.release(booking, why)
-            self.judge(booking, False, why)
-        self.policy.rescue([each for each in everyone if self._needs_room(each) and self._has_time(each)])
-        unplaced = [each for each in everyone if not each.pieces and self._needs_room(each)]
-        for booking in sorted(unplaced, key=lambda each: -each.request.profit):
-            self.judge(booking, True, why)
-            ledger.place(booking, self._best_left(booking), why)
+        """Plans these again. Promises that can wait step aside, and so does what is already late."""
+        self._rebook(bookings, why, _SQUEEZED_AT_ONCE)
 
     def release(self, booking: Booking, why: str) -> None:
         if booking.request.duration_s and booking.pieces and booking.pieces[0].start_s < self._ledger.now_s:
@@ -75,26 +65,67 @@ class Upkeep:
         self._ledger.place(booking, (), why)
 
     def retry(self, why: str, resources: Iterable[int] | None = None) -> None:
-        """Room has come free, on these resources or anywhere."""
-        if self._at_risk:
-            freed = None if resources is None else set(resources)
-            hopeful = [
-                booking
-                for booking in self._at_risk
-                if self._has_time(booking) or booking.unplanned_bytes() or freed is None
-                if freed is None
-                or any(freed.intersection(lane.resources) for lane in self.policy.lanes(booking))
-            ]
-            hopeful.sort(key=lambda booking: -booking.request.profit)
-            self.rebook(hopeful if freed is None else hopeful[:_RETRIED_AT_ONCE], why)
+        """The network has changed, on these resources or anywhere: all that it concerns are tried again."""
+        self._rebook(self._hopeful(self._at_risk, resources), why)
+
+    def retry_some(self, why: str, resources: Iterable[int]) -> None:
+        """One transfer has left room. However many are at risk, each has its turn soon."""
+        seen = list(islice(self._at_risk, _SEEN_AT_ONCE))
+        for booking in seen:
+            self._at_risk[booking] = self._at_risk.pop(booking)
+        self._rebook(self._hopeful(seen, resources)[:_RETRIED_AT_ONCE], why)
 
     def resize(self, booking: Booking, remaining_bytes: float, why: str) -> None:
         """Makes the pieces carry exactly what remains."""
         ledger = self._ledger
         ledger.place(booking, first_bytes(booking.future(ledger.now_s), remaining_bytes), why)
         booking.remaining_bytes = remaining_bytes
-        if booking.at_risk or not top_up(ledger, booking, self.policy.lanes(booking), why):
+        if booking.at_risk or (
+            booking.unplanned_bytes() and not top_up(ledger, booking, self.policy.lanes(booking), why)
+        ):
             self.rebook([booking], why)
+
+    def _rebook(self, bookings: Sequence[Booking], why: str, squeezes: int = 0) -> None:
+        if not bookings:
+            return
+        everyone = sorted({*bookings, *self._late_rivals(bookings)}, key=lambda booking: booking.order)
+        fresh = {booking for booking in bookings if not booking.at_risk}
+        for booking in everyone:
+            self.release(booking, why)
+            self.judge(booking, False, why)
+        self.policy.rescue([each for each in everyone if self._needs_room(each) and self._has_time(each)])
+        unplaced = [each for each in everyone if not each.pieces and self._needs_room(each)]
+        unplaced.sort(key=lambda each: -each.request.profit)
+        for booking in [each for each in unplaced if each in fresh and self._has_time(each)][:squeezes]:
+            self.policy.squeeze_in(booking, lambda other: other.movable)
+        for booking in unplaced:
+            if not booking.pieces:
+                self.judge(booking, True, why)
+                self._ledger.place(booking, self._best_left(booking), why)
+
+    def _late_rivals(self, bookings: Sequence[Booking]) -> list[Booking]:
+        """Those at risk that hold room where these need it: enough of them to make way for these."""
+        if not self._at_risk:
+            return []
+        ledger, count = self._ledger, _RETRIED_AT_ONCE + len(bookings)
+        starts_s, ends_s = zip(*(booking.window(ledger.now_s) for booking in bookings), strict=True)
+        window, late = (min(starts_s), max(ends_s)), []
+        for resource in resources_of(piece for booking in bookings for piece in booking.pieces):
+            users = islice(ledger.users(resource, *window), _SEEN_AT_ONCE + count)
+            late += islice((each for each in users if each.at_risk), count)
+        return late
+
+    def _hopeful(self, bookings: Iterable[Booking], resources: Iterable[int] | None) -> list[Booking]:
+        """Those that room on the resources could help, the most valuable first."""
+        if resources is not None:
+            freed = set(resources)
+            bookings = (
+                booking
+                for booking in bookings
+                if self._has_time(booking) or booking.unplanned_bytes()
+                if not all(freed.isdisjoint(lane.resources) for lane in self.policy.all_lanes(booking))
+            )
+        return sorted(bookings, key=lambda booking: -booking.request.profit)
 
     def _needs_room(self, booking: Booking) -> bool:
         return self._has_time(booking) if booking.is_reservation else booking.remaining_bytes > 0
