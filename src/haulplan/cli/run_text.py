@@ -8,9 +8,9 @@ from typing import Any
 
 from haulplan.cli.output import print_table, printable
 from haulplan.model.plan import Offer
-from haulplan.model.units import format_duration, format_rate, format_size
+from haulplan.model.units import format_rate, format_size
 from haulplan.simulation.results import Fate, Run, quantile
-from haulplan.simulation.wording import amount_text, moment_text, profit_text, share_text
+from haulplan.simulation.wording import amount_text, moment_text, profit_text, share_text, span_text
 
 
 def print_run_json(run: Run, more: Mapping[str, Any]) -> None:
@@ -38,7 +38,7 @@ def print_summary(run: Run, bound: float | None = None) -> None:
     if bound:
         print(f"That is {share_text(summary.profit / bound)} of the hindsight bound, {profit_text(bound)}.")
     if summary.mean_completion_s is not None:
-        mean = format_duration(summary.mean_completion_s)
+        mean = span_text(summary.mean_completion_s)
         print(f"Links carried {format_size(summary.link_bytes)}; a transfer took {mean} on average.")
     for change in run.notes.get("changes", ()):
         print(printable(f"At {moment_text(change['at'])}: {change['why']}."))
@@ -46,7 +46,7 @@ def print_summary(run: Run, bound: float | None = None) -> None:
 
 def print_decision_times(run: Run) -> None:
     """On standard error, since it differs from run to run."""
-    p50, p99 = (format_duration(quantile(run.decision_times_s, share) or 0) for share in (0.5, 0.99))
+    p50, p99 = (span_text(quantile(run.decision_times_s, share)) for share in (0.5, 0.99))
     print(f"decision time (CPU, for a request's batch): p50 {p50}, p99 {p99}", file=sys.stderr)
 
 

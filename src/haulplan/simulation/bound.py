@@ -27,16 +27,23 @@ Floats = NDArray[np.float64]
 _MOST_REQUESTS = 2500  # in one programme
 _MOST_CELLS = 600
 _MOST_PRICED = 1_500_000  # sources times links times cells
-_MOST_ROUNDS = 40
-_CLOSE_ENOUGH = 1e-3
+_MOST_ROUNDS = 25
+_IDLE_ROUNDS = 4
+_LEAST_GAIN = 1e-4
 _ITERATIONS = 100
 _COLUMNS_A_ROUND = 4
 
 
 def hindsight_bound(
-    network: Network, requests: Sequence[Request], on_progress: Callable[[int], None] | None = None
+    network: Network,
+    requests: Sequence[Request],
+    on_progress: Callable[[int], None] | None = None,
+    *,
+    within: float = 0.002,
 ) -> float:
     """Requests without a deadline, and for a whole route, count in full.
+
+    It stops when it is `within` that share of the programme's optimum, or no longer gets closer.
 
     >>> from haulplan.model.network import Link, Node
     >>> from haulplan.model.request import make_request
@@ -52,7 +59,7 @@ def hindsight_bound(
     # Each part of a long table has the network to itself, which can only raise the sum.
     cuts = np.linspace(0, len(contested), parts + 1).astype(int)
     for low, high in pairwise(cuts):
-        bound += _Programme(topology, contested[low:high]).solve()
+        bound += _Programme(topology, contested[low:high]).solve(within)
         if on_progress:
             on_progress(int(high))
     return bound
@@ -105,19 +112,21 @@ class _Programme:
         self._highs.setOptionValue("presolve", "off")
         self._add_rows(len(requests))
 
-    def solve(self) -> float:
+    def solve(self, within: float) -> float:
         prices, surpluses = np.zeros_like(self._room_bytes), np.zeros_like(self._profits)
-        best, reached = math.inf, 0.0
+        best, reached, idle = math.inf, 0.0, 0
         for _ in range(_MOST_ROUNDS):
             paths = self._graph.paths(np.where(self._room_bytes > 0, prices, np.inf))
             costs = paths.costs(self._owners, self._cells) * self._sizes[self._owners]
             gains = self._profits[self._owners] - costs
             beyond_paths = np.maximum(np.maximum.reduceat(gains, self._offsets), 0)
             best = min(best, float((prices * self._room_bytes).sum() + beyond_paths.sum()))
-            if best - reached <= _CLOSE_ENOUGH * best or not self._add_columns(paths, gains, surpluses):
+            is_close = best - reached <= within * best or idle == _IDLE_ROUNDS
+            if is_close or not self._add_columns(paths, gains, surpluses):
                 break
             self._highs.run()
             duals = np.maximum(-np.nan_to_num(np.array(self._highs.getSolution().row_dual)), 0)
+            idle += -self._highs.getObjectiveValue() < reached * (1 + _LEAST_GAIN)
             reached, surpluses = -self._highs.getObjectiveValue(), duals[: len(self._profits)]
             where = tuple(np.array(list(self._rows)).T)
             prices[where] = duals[len(self._profits) :] / self._room_bytes[where]
@@ -129,7 +138,7 @@ class _Programme:
         ties = np.random.default_rng(len(self._known)).random(len(margins))
         order = np.lexsort((ties, -margins, self._owners))
         is_leading = np.arange(len(order)) - self._offsets[self._owners] < _COLUMNS_A_ROUND
-        is_worthy = margins[order] > _CLOSE_ENOUGH / 10 * self._profits[self._owners]
+        is_worthy = margins[order] > _LEAST_GAIN * self._profits[self._owners]
         costs, starts, rows, values, row_count = [], [], list[int](), list[float](), len(self._rows)
         for index in order[is_leading & is_worthy].tolist():
             owner, cell = int(self._owners[index]), int(self._cells[index])

@@ -8,7 +8,7 @@ for that, or the plan has run out.
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from haulplan.model.network import Arc, Network
@@ -20,8 +20,9 @@ from haulplan.simulation.results import Fate
 from haulplan.simulation.wire import Haul, Wire
 
 _SELF_MENDED_SHARE = 0.02  # of what is left to send
-_REPORTS_A_PLAN = 8
+_REPORTS_A_PLAN = 4
 _SHORTEST_PAUSE_S = 1.0
+_OVERRUN_S = 1.0  # an agent sends so much past its plan without asking
 _STUCK_SHARE = 0.01  # a plan that moved less of what was left has got nowhere
 _LONGEST_PAUSE_S = 3600.0
 _GIVE_UP_S = 7 * 86400.0
@@ -50,6 +51,7 @@ class _Lag:
     catching_up: bool = False
     caught_up_s: float = math.inf
     is_watched: bool = False
+    overruns: bool = False  # it is past the end of what the scheduler planned
 
 
 class CrowdedWire(Wire):
@@ -80,7 +82,7 @@ class CrowdedWire(Wire):
         planned_bytes = sum(flow.size_bytes for flow in plan)
         if haul.is_hold and not haul.is_whole_with(planned_bytes):
             end_s = max(end_s, request.deadline_s or end_s)
-        if plan or haul.is_hold or haul.is_whole_with(0) or lag.catching_up:
+        if plan or haul.is_hold or haul.is_whole_with(0) or lag.behind_bytes > 0 or lag.overruns:
             self._set(end_s, haul, partial(self._plan_ended, haul), rank=1)
         lag.is_watched = False
 
@@ -184,7 +186,7 @@ class CrowdedWire(Wire):
         lag.is_watched = False
         if now_s >= max((flow.end_s for flow in haul.plan), default=now_s):
             return None  # the end of the plan has seen to it
-        if lag.behind_bytes > (self._haste > 1) * _SELF_MENDED_SHARE * haul.left_bytes:
+        if lag.behind_bytes > _SELF_MENDED_SHARE * haul.left_bytes:
             return self._report(haul, now_s)
         lag.catching_up = lag.behind_bytes > 0
         self._ask(list(lag.streams), now_s)
@@ -195,10 +197,17 @@ class CrowdedWire(Wire):
         lag = self._lag_of(haul, now_s)
         if haul.is_hold or haul.is_whole_with(0):
             return self._end(haul, now_s)
-        if lag.behind_bytes <= 0:
+        if lag.behind_bytes <= 0 and not lag.overruns:
             return None  # the plan reached only so far, and the scheduler will extend it
         if haul.left_bytes < lag.reported_bytes * (1 - _STUCK_SHARE):
-            return self._report(haul, now_s)
+            last = max(haul.plan or haul.fate.flows, key=lambda flow: (flow.end_s, flow.bytes_per_s))
+            end_s = math.nextafter(now_s + haul.left_bytes / last.bytes_per_s, math.inf)
+            if end_s > now_s + _OVERRUN_S:
+                return self._report(haul, now_s)
+            lag.moved_s, lag.reported_bytes, lag.behind_bytes = now_s, haul.left_bytes, 0.0
+            lag.catching_up, lag.overruns = False, True
+            self.follow(haul, [replace(last, start_s=now_s, end_s=end_s)], now_s)
+            return None
         pause_s = min(max(now_s - lag.moved_s, _SHORTEST_PAUSE_S), _LONGEST_PAUSE_S)
         self._set(now_s + pause_s, haul, partial(self._report, haul), rank=2)
         return None
@@ -206,6 +215,7 @@ class CrowdedWire(Wire):
     def _report(self, haul: Haul, now_s: float) -> Event:
         self._forget_lag(haul, now_s)
         lag = self._lags[haul]
+        lag.overruns = False
         if haul.left_bytes < lag.reported_bytes:
             lag.moved_s, lag.reported_bytes = now_s, haul.left_bytes
         elif now_s - max(lag.moved_s, haul.fate.request.deadline_s or 0.0) > _GIVE_UP_S:

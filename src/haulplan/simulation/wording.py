@@ -4,7 +4,7 @@ import math
 
 from haulplan.model.request import Request
 from haulplan.model.times import EARLIEST_UNIX_TIME_S, format_time
-from haulplan.model.units import format_rate, format_size
+from haulplan.model.units import format_duration, format_rate, format_size
 
 
 def moment_text(at_s: float | None) -> str:
@@ -25,6 +25,10 @@ def share_text(share: float | None) -> str:
     ('99.9%', '29.0%')
     """
     return "-" if share is None else f"{math.floor(share * 1000 + 1e-9) / 10:.1f}%"
+
+
+def span_text(span_s: float | None) -> str:
+    return "-" if span_s is None else format_duration(span_s)
 
 
 def profit_text(profit: float) -> str:

@@ -10,6 +10,8 @@ from haulplan.simulation.bound import hindsight_bound
 from haulplan.simulation.results import is_in_time, quantile
 from haulplan.tuning.window import Entry, History
 
+_BOUND_WITHIN = 0.02
+
 
 @dataclass(frozen=True, slots=True)
 class Scores:
@@ -46,7 +48,7 @@ def score(history: History, network: Network) -> Scores:
         for each in entries
         if network.nodes.keys() >= {*each.request.sources, *each.request.destinations}
     ]
-    bound = max(hindsight_bound(network, known), profit)
+    bound = max(hindsight_bound(network, known, within=_BOUND_WITHIN), profit)
     due, kept = promises(entries, now_s)
     capacity = sum(len(link.arcs) * link.bytes_per_s for link in network.links)
     errors_s = [
