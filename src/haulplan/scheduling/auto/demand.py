@@ -64,8 +64,8 @@ class Demand:
         if end_s <= start_s or not 0 < size_bytes < math.inf:
             return
         if lacked_room:
-            if size_bytes > self._most_bytes(booking):
-                return
+            if is_too_large(self._ledger, booking, self._lanes(booking.ends)):
+                return  # it shows no contention
             self._contended_s = now_s
         self._asked.append(_Asked(now_s, start_s, end_s, size_bytes, booking.request.profit, booking.ends))
 
@@ -128,19 +128,27 @@ class Demand:
     def _lanes(self, ends: Ends) -> tuple[Lane, ...]:
         return self._ledger.routes.candidates(ends, self._max_routes)
 
-    def _most_bytes(self, booking: Booking) -> float:
-        """What the lanes could carry if nothing else were booked. A request for more shows no contention."""
-        start_s, end_s = booking.window(self._ledger.now_s)
-        lanes = self._lanes(booking.ends)
-        crossed = {resource for lane in lanes for resource in lane.resources}
-        left = {each: self._ledger.timeline(each).capacity.volume(start_s, end_s) for each in crossed}
-        most = 0.0
-        for lane in lanes:
-            carried = min(left[resource] / count for resource, count in lane.uses)
-            most += carried
-            for resource, count in lane.uses:
-                left[resource] -= carried * count
-        return min(most, booking.request.max_bytes_per_s * (end_s - start_s))
+
+def is_too_large(ledger: Ledger, booking: Booking, lanes: Sequence[Lane]) -> bool:
+    """Whether the lanes could not carry it even if nothing else were booked."""
+    start_s, end_s = booking.window(ledger.now_s)
+    size_bytes = demand_bytes(booking, ledger.now_s)
+    if booking.is_exclusive:
+        return False
+    crossed = {resource for lane in lanes for resource in lane.resources}
+    volumes = {each: ledger.timeline(each).capacity.volume(start_s, end_s) for each in crossed}
+    # Every cut bounds it: each lane's narrowest, first or last resource, or one that all share.
+    cuts = (
+        {min(lane.resources, key=volumes.__getitem__) for lane in lanes},
+        {lane.resources[0] for lane in lanes},
+        {lane.resources[-1] for lane in lanes},
+        *({each} for each in crossed if all(each in lane.resources for lane in lanes)),
+    )
+    most_bytes = min(
+        min(sum(volumes[each] for each in cut) for cut in cuts),
+        booking.request.max_bytes_per_s * (end_s - start_s),
+    )
+    return not size_bytes <= most_bytes * (1 + 1e-9)
 
 
 def _duals(

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 from haulplan.model.plan import Offer, Refusal, RefusalCause
 from haulplan.scheduling import refusals, reservations
+from haulplan.scheduling.auto.demand import is_too_large
 from haulplan.scheduling.auto.filling import Cells
 from haulplan.scheduling.auto.foreseen import Foreseen
 from haulplan.scheduling.auto.prices import BAND_MARKS, USUAL_BAND, Prices
@@ -57,9 +58,12 @@ class Market:
         return pieces is not None and self._pay(booking, pieces)
 
     def is_hopeless(self, booking: Booking) -> bool:
-        """Whether it is worth so much less than it costs that no solver need look for a cheaper place."""
-        lanes = (lane for lanes in self._policy.choices(booking) for lane in lanes)
-        usual = min((self._prices.of_lane(lane, USUAL_BAND) for lane in lanes), default=math.inf)
+        """Whether it is so large, or worth so much less than it costs, that no solver need look."""
+        choices = self._policy.choices(booking)
+        if all(is_too_large(self._ledger, booking, lanes) for lanes in choices):
+            return True
+        lanes = (lane for lanes in choices for lane in lanes)
+        usual = min(self._prices.of_lane(lane, USUAL_BAND) for lane in lanes)
         if usual <= _HOPELESS_PRICE * profit_per_byte(booking, self._ledger.now_s):
             return False
         pieces = self._earliest(booking, self._ledger.horizon_end_s)

@@ -138,7 +138,7 @@ class AutoPolicy(GreedyPolicy):
             if tidy_up or reshuffle.booked:
                 self._tidied_s = now_s
         yielding = Yielding(self, _PRICED_MOVES if prices.per_byte else _MOVES, market.affords)
-        for booking in self._unplaced(waiting):
+        for booking in self._unplaced(waiting if prices.per_byte or len(waiting) > 1 else ()):
             if booking.is_reservation or not reshuffle.complete:
                 yielding.place(booking)
         return True
@@ -167,7 +167,7 @@ class AutoPolicy(GreedyPolicy):
         )
         for booking in transfers:
             ledger.place(booking, ())
-        reshuffle = Reshuffle(self, _NO_PRICES, Warmth(), ())
+        reshuffle = Reshuffle(self, self._prices, Warmth(), ())
         for first in range(0, len(transfers), _NEWCOMERS):
             group = transfers[first : first + _NEWCOMERS]
             following = transfers[first + _NEWCOMERS : first + _NEWCOMERS + _LOOK_AHEAD]

@@ -71,7 +71,11 @@ class Reshuffle:
         for_profit_alone = not (self._prices.per_byte or foreseen)
         if len(chosen) == 1 and chosen[0] not in plans and not (lost or for_profit_alone):
             self._outbid[chosen[0].booking] = contest, chosen[0]
-        if (won or tidy_up) and not (for_profit_alone and lost and total_profit(won) <= total_profit(lost)):
+        # A request that came alone and found room keeps it: it may be taking up an offer.
+        may_lose = len(self._tentative) > 1 and (
+            not for_profit_alone or total_profit(won) > total_profit(lost)
+        )
+        if (won or tidy_up) and (may_lose or not lost):
             self._book(plans, won, lost, in_a_hurry=for_profit_alone)
 
     def asking_profit(self, booking: Booking) -> float | None:

@@ -1,7 +1,7 @@
 """Making room without a solver: transfers that can wait step aside, and are booked again by deadline.
 
-On one link this finds room whenever there is any. It moves few transfers, leaves plain flows, and
-copes with far more small transfers than a linear programme could.
+It moves few transfers, leaves plain flows, and copes with far more small transfers than a linear
+programme could. It misses room that takes a chain of moves.
 """
 
 from collections.abc import Callable, Sequence
@@ -50,12 +50,15 @@ class Yielding:
         ledger, now_s = self._ledger, self._ledger.now_s
         start_s, end_s = booking.window(now_s)
         lanes = [lane for lanes in self._policy.choices(booking) for lane in lanes]
-        others = {
-            other: other.window(now_s)[1]
-            for resource in dict.fromkeys(each for lane in lanes for each in lane.resources)
-            for other in islice(ledger.users(resource, start_s, end_s), _MOST_SEEN)
-            if other.movable
-        }
-        if not booking.is_reservation and max(others.values(), default=end_s) <= end_s and len(lanes) == 1:
-            others = {other: due_s for other, due_s in others.items() if other.request.start_s < start_s}
-        return sorted(others, key=lambda other: (-others[other], -other.order))
+        crossed = dict.fromkeys(each for lane in lanes for each in lane.resources)
+        users = (
+            other for each in crossed for other in islice(ledger.users(each, start_s, end_s), _MOST_SEEN)
+        )
+        windows = {other: other.window(now_s) for other in users if other.movable}
+        can_all_move = booking.is_reservation or not ledger.topology.is_forest
+        others = [
+            other
+            for other, (from_s, to_s) in windows.items()
+            if can_all_move or from_s < start_s or to_s > end_s
+        ]
+        return sorted(others, key=lambda other: (-windows[other][1], -other.order))
