@@ -25,6 +25,7 @@ from haulplan.simulation.cheapest import Graph, Paths
 Floats = NDArray[np.float64]
 
 _MOST_REQUESTS = 2500  # in one programme
+_FARTHEST_S = 3660 * 86400.0  # calendars are not unrolled further
 _MOST_CELLS = 600
 _MOST_PRICED = 1_500_000  # sources times links times cells
 _MOST_ROUNDS = 25
@@ -73,6 +74,8 @@ def _size_bytes(request: Request) -> float:
     """The least that must cross the network inside a window for the profit to be earned."""
     if request.deadline_s is None or request.bytes_per_s == math.inf:
         return 0.0
+    if request.deadline_s - request.submitted_s > _FARTHEST_S:
+        return 0.0
     if request.bytes_per_s is None:
         return request.size_bytes or 0.0
     unasked_s = request.deadline_s - max(request.start_s, request.submitted_s)
@@ -80,7 +83,7 @@ def _size_bytes(request: Request) -> float:
 
 
 class _Programme:
-    """A column is the share of one request that takes one path in one cell."""
+    """A column is what one request sends on one path in one cell, where 1 is the most that could fit."""
 
     def __init__(self, topology: Topology, requests: Sequence[Request]) -> None:
         self._graph = Graph(topology, requests)
@@ -99,7 +102,9 @@ class _Programme:
         self._room_bytes = np.array([[steps.volume(*span) for steps in limits] for span in spans_s])
         self._sizes = np.array([_size_bytes(each) for each in requests], dtype=np.float64)
         profits = np.array([each.profit for each in requests])
-        self._profit_unit = float(profits.mean())
+        # The solver's tolerances need a unit near what can be earned, not near what is asked for.
+        attainable = profits * np.minimum(self._room_bytes.sum() / self._sizes, 1)
+        self._profit_unit = float(attainable.mean() or profits.mean())
         self._profits = profits / self._profit_unit
         self._rows: dict[tuple[int, int], int] = {}  # cell and resource; made when a path first needs one
         self._known: set[tuple[int, int, tuple[int, ...]]] = set()
@@ -145,11 +150,14 @@ class _Programme:
             path = paths.path(owner, cell)
             if (owner, cell, path) not in self._known:
                 self._known.add((owner, cell, path))
-                costs.append(-self._profits[owner])
+                rooms = self._room_bytes[cell, list(path)]
+                unit_bytes = rooms.min(initial=self._sizes[owner])
+                share = unit_bytes / self._sizes[owner]
+                costs.append(-self._profits[owner] * share)
                 starts.append(len(rows))
                 shared = (self._rows.setdefault((cell, each), len(self._rows)) for each in path)
                 rows += [owner, *(len(self._profits) + row for row in shared)]
-                values += [1.0, *(self._sizes[owner] / self._room_bytes[cell, list(path)])]
+                values += [share, *(unit_bytes / rooms)]
         self._add_rows(len(self._rows) - row_count)
         count, matrix = len(costs), (np.array(starts, np.int32), np.array(rows, np.int32), np.array(values))
         self._highs.addCols(
@@ -166,4 +174,4 @@ class _Programme:
 def _cell_edges(windows_s: Floats, most_cells: int) -> Floats:
     marks_s = np.unique(windows_s)
     kept = np.linspace(0, len(marks_s) - 1, min(len(marks_s), most_cells + 1)).round().astype(int)
-    return marks_s[kept]
+    return np.take(marks_s, kept)

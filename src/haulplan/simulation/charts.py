@@ -20,7 +20,7 @@ _TICK_STEPS_S = (1, 2, 5, 15, 30, 60, 120, 300, 900, 1800, 3600, 7200, 21600, 43
 _SHADES = 10
 
 
-def add(parent: Element, tag: str, text: str | None = None, **attributes: object) -> Element:
+def add(parent: Element, tag: str, text: str | None = None, /, **attributes: object) -> Element:
     """`kind` stands for `class`, and `_` for `-`."""
     named = {"class" if key == "kind" else key.replace("_", "-"): value for key, value in attributes.items()}
     texts = {key: f"{value:.2f}" if isinstance(value, float) else str(value) for key, value in named.items()}

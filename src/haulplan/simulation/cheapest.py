@@ -67,7 +67,7 @@ class Paths:
     _arrivals: NDArray[np.int32]  # the last edge of each path
 
     def costs(self, requests: NDArray[np.int64], cells: NDArray[np.int64]) -> NDArray[np.float64]:
-        return self._costs[self._graph.targets[requests], self._graph.origins[requests], cells]
+        return np.asarray(self._costs[self._graph.targets[requests], self._graph.origins[requests], cells])
 
     def path(self, request: int, cell: int) -> tuple[int, ...]:
         """The resources that it uses."""

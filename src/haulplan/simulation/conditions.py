@@ -100,6 +100,8 @@ def recorded_background(
     """Deals the series out to the links' directions in turn. Without a peak, their rates hold as they are."""
     if len({each.step_s for each in series}) > 1:
         raise InputError("the series of background traffic must all have the same step")
+    if series[0].step_s < 1:
+        raise InputError("the step of background traffic must be 1 s or more: pass --background-step")
     if peak_share is None and not all(each.in_bytes_per_s for each in series):
         raise InputError(
             "the series has no unit: say what share of a link its peak is, as in --background 60%"

@@ -73,7 +73,7 @@ class CrowdedWire(Wire):
         lag = self._lags.setdefault(haul, _Lag(now_s, haul.due_bytes))
         self._settle(haul, now_s)
         haul.plan = plan
-        for flow in plan:
+        for flow in (each for each in plan if each.end_s > each.start_s):
             stream = _Stream(haul, flow, flow.start_s)
             self._set(flow.start_s, haul, partial(self._open, stream), rank=0)
             self._set(flow.end_s, haul, partial(self._shut, stream), rank=-1)
@@ -98,9 +98,12 @@ class CrowdedWire(Wire):
         self._withdraw(list(lag.streams), now_s)
 
     def _open(self, stream: _Stream, now_s: float) -> None:
+        self._capacity.renew(now_s, max(_GIVE_UP_S, stream.flow.end_s - now_s))
         self._lags[stream.haul].streams[stream] = None
         for arc in stream.flow.route.arcs:
             self._users[arc][stream] = self._users[arc].get(stream, 0) + 1
+            for step in self._capacity.by_calendar(arc.link_id).between(now_s, stream.flow.end_s)[1:]:
+                self._set(step.start_s, stream.haul, partial(self._share, [arc], ()), rank=0)
         self._ask([stream], now_s)
 
     def _shut(self, stream: _Stream, now_s: float) -> None:
@@ -125,7 +128,6 @@ class CrowdedWire(Wire):
 
     def _share(self, arcs: Iterable[Arc], changed: Sequence[_Stream], now_s: float) -> None:
         """Works out these links again, and the rate of every stream that this touches."""
-        self._capacity.renew(now_s, _GIVE_UP_S)
         touched = dict.fromkeys(changed)
         for arc in arcs:
             asked = sum(each.asked_bytes_per_s * crossings for each, crossings in self._users[arc].items())
@@ -199,8 +201,8 @@ class CrowdedWire(Wire):
             return self._end(haul, now_s)
         if lag.behind_bytes <= 0 and not lag.overruns:
             return None  # the plan reached only so far, and the scheduler will extend it
-        if haul.left_bytes < lag.reported_bytes * (1 - _STUCK_SHARE):
-            last = max(haul.plan or haul.fate.flows, key=lambda flow: (flow.end_s, flow.bytes_per_s))
+        if haul.plan and haul.left_bytes < lag.reported_bytes * (1 - _STUCK_SHARE):
+            last = max(haul.plan, key=lambda flow: (flow.end_s, flow.bytes_per_s))
             end_s = math.nextafter(now_s + haul.left_bytes / last.bytes_per_s, math.inf)
             if end_s > now_s + _OVERRUN_S:
                 return self._report(haul, now_s)

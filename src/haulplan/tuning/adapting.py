@@ -9,6 +9,7 @@ from haulplan.model.plan import Decision
 from haulplan.model.request import Request
 from haulplan.scheduling.events import Event, Reconfigure
 from haulplan.scheduling.scheduler import Scheduler
+from haulplan.simulation.foresight import DemandForesight, LoadForesight
 from haulplan.simulation.observer import Observer
 from haulplan.simulation.results import Fate
 from haulplan.tuning.tuner import Tuner
@@ -42,4 +43,4 @@ class Adapter(Observer):
 
 def adapting_observers(network: Network) -> list[Observer]:
     """All that `--adapt` turns on."""
-    return [Adapter(Tuner())]
+    return [LoadForesight(network), DemandForesight(), Adapter(Tuner())]

@@ -9,6 +9,7 @@ from haulplan.model.settings import Settings
 
 
 class Action(StrEnum):
+    SET = "set"  # by an operator
     SWITCHED = "switched"
     PROPOSED = "proposed"
     CONFIRMED = "confirmed"
@@ -27,7 +28,7 @@ class Change:
     @property
     def applied(self) -> bool:
         """Whether the driver must now reconfigure the scheduler to `after`."""
-        return self.action in (Action.SWITCHED, Action.ROLLED_BACK)
+        return self.action in (Action.SET, Action.SWITCHED, Action.ROLLED_BACK)
 
     @classmethod
     def from_json(cls, document: Mapping[str, Any]) -> "Change":

@@ -72,9 +72,13 @@ class Tuner:
         trial = self._on_trial(settings) if findings.study.trial_since_s is not None else None
         change = self._judge(trial, findings, now_s) if trial else self._choose(findings, now_s)
         self._patience = 1 if change and change.applied else min(2 * self._patience, _LONGEST_PATIENCE)
-        if change:
-            self.log = [*self.log[1 - _MOST_LOGGED :], change]
-        return change
+        return change and self._note(change)
+
+    def note_set(self, now_s: float, before: Settings, after: Settings, who: str) -> Change:
+        """Logs an operator's own change, which ends any trial."""
+        return self._note(
+            Change(now_s, Action.SET, before, after, f"{who} set {difference(before, after)}", {})
+        )
 
     def to_json(self) -> dict[str, Any]:
         return {"version": _VERSION, "mode": self.mode, "log": [change.to_json() for change in self.log]}
@@ -84,6 +88,10 @@ class Tuner:
         if document.get("version") != _VERSION:
             raise InputError(f"the tuner's state has version {document.get('version')}, not {_VERSION}")
         self.mode, self.log = Mode(document["mode"]), [Change.from_json(each) for each in document["log"]]
+
+    def _note(self, change: Change) -> Change:
+        self.log = [*self.log[1 - _MOST_LOGGED :], change]
+        return change
 
     def _on_trial(self, settings: Settings) -> Change | None:
         last = self.log[-1] if self.log and self.mode is Mode.AUTO else None
