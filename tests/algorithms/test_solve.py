@@ -107,7 +107,7 @@ def test_centroids_follow_the_current_weights(run):
 
 
 def test_decimals_mean_what_is_written(run):
-    assert run("revenue-path", {"edges": [[0, 1, 0.1, 0.1], [1, 2.0, 0.2, 0.2]], "budget": 0.3}) == 0.3
+    assert run("revenue-path", {"edges": [[0, 1, 0.1, 0.1], [1, 2.0, "0.2", 0.2]], "budget": 0.3}) == 0.3
 
 
 def test_a_count_may_have_any_number_of_digits(run):
@@ -163,6 +163,7 @@ def test_files_saved_on_windows(run, encoding):
         ("sensor-round-trip", {"release": [0, 9, 0]}, None, "release[2] is 0 after 9"),
         ("sensor-round-trip", {"duration": [0, 1, 0]}, "zero", "duration[1] is 1, not 0"),
         ("packet-orders", {"n": True}, None, "n: expected a number"),
+        ("packet-orders", {"n": "1.000"}, None, "n: expected a number"),
         ("packet-orders", {"n": None}, None, "n is missing"),
         ("packet-orders", {"n": 10**9}, None, "n must be at most 100,000"),
     ],

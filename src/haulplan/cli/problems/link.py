@@ -91,7 +91,7 @@ COLOURINGS: dict[str, Callable[..., list[Run[Any]]]] = {
 
 
 def colouring(given: Input, method: str) -> Solved:
-    slots, initial = given.get("slots", whole), given.get("initial", colour, 0)
+    slots, initial = given.get("slots", whole), given.get("initial", colour)
     strokes = given.each("ops", row(**_ENDS, colour=colour))
     paint = COLOURINGS[method]
     numbered = [(first, last, index) for index, (first, last, _) in enumerate(strokes)]

@@ -20,7 +20,8 @@ Solved = tuple[Any, Callable[[], Any]]  # the answer, and how to get the solutio
 
 _LARGEST_FILE_BYTES = 64_000_000
 _LARGEST_NUMBER = 10**100  # so that any sum of them still prints as a float
-_QUOTED_NUMBER = re.compile(r"\s*([+-]?[0-9]{1,100})(?:/(0{0,99}[1-9][0-9]{0,99}))?\s*")
+# In quotes, "1.500" may be a spreadsheet's fifteen hundred, so it is not taken.
+_QUOTED_NUMBER = re.compile(r"[+-]?(?![1-9]\d{0,2}\.\d{3}$)\d{1,100}(\.\d{1,100}|/[1-9]\d{0,99})?", re.ASCII)
 _REQUIRED = object()
 
 
@@ -65,8 +66,8 @@ def number(value: Any) -> Any:
         exact = value
     elif isinstance(value, float) and math.isfinite(value):
         exact = Fraction(repr(value))
-    elif isinstance(value, str) and (quoted := _QUOTED_NUMBER.fullmatch(value)):
-        exact = Fraction(int(quoted[1]), int(quoted[2] or 1))
+    elif isinstance(value, str) and _QUOTED_NUMBER.fullmatch(value.strip()):
+        exact = Fraction(value)
     else:
         raise InputError(f'expected a number such as 3, 0.25 or "1/3", not {_shown(value)}')
     if not -_LARGEST_NUMBER <= exact <= _LARGEST_NUMBER:
