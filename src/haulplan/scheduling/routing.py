@@ -10,6 +10,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from functools import cached_property, lru_cache
+from itertools import takewhile
 from typing import NamedTuple
 
 from haulplan.model.network import Network
@@ -172,8 +173,11 @@ class Routes:
         topology, tree = self.topology, self.topology.path_tree(sender)
         crossed: dict[str, tuple[int, ...]] = {sender: ()}  # to the nodes that packets pass unrelayed
         legs = self._legs[sender] = _Legs([], {})
-        for node in tree.order[1:]:
-            parent = tree.parents[node][0]
+        seen, bordering = {sender}, set(topology.outgoing[sender])
+        for node in takewhile(lambda _: bordering, tree.nearest_first()):
+            seen.add(node)
+            bordering.discard(node)
+            parent = tree.parents(node)[0]
             if parent not in crossed:
                 continue
             links = (*crossed[parent], topology.outgoing[parent][node])
@@ -185,6 +189,7 @@ class Routes:
                     legs.final[node] = leg
             if node not in self._relays:
                 crossed[node] = links
+                bordering.update(topology.outgoing[node].keys() - seen)
         return legs
 
     def _lane(self, senders: dict[str, str], ends: Ends) -> Lane:
@@ -204,8 +209,8 @@ class Routes:
     def _must_pass(self, sender: str, middle: str, receiver: str) -> bool:
         parents = self.topology.path_tree(sender).parents
         node, passed = receiver, False
-        while len(parents[node]) == 1:
-            node = parents[node][0]
+        while len(above := parents(node)) == 1:
+            node = above[0]
             passed = passed or node == middle
         return passed and node == sender
 
@@ -291,10 +296,10 @@ def _tied_paths(topology: Topology, source: str) -> Iterable[tuple[str, list[str
     """Agents that the source reaches through routers alone, by one of several equally short paths."""
     tree = topology.path_tree(source)
     tied = {source: False}  # for the source and the routers reached that way
-    for node in tree.order[1:]:
-        parent = tree.parents[node][0]
+    for node in tree.nearest_first():
+        parent = tree.parents(node)[0]
         if parent in tied:
-            is_tied = tied[parent] or len(tree.parents[node]) > 1
+            is_tied = tied[parent] or len(tree.parents(node)) > 1
             if not topology.is_agent(node):
                 tied[node] = is_tied
             elif is_tied:

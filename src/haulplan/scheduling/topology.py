@@ -1,6 +1,5 @@
 """The network as the scheduler sees it: what can run out, and which way the network sends packets."""
 
-import heapq
 import math
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -9,9 +8,8 @@ from weakref import WeakValueDictionary
 
 from haulplan.model.network import Arc, Link, Network
 from haulplan.model.plan import Hop, Route
+from haulplan.scheduling.path_tree import PathTree
 from haulplan.scheduling.tree_paths import TreePaths, spanning_parents
-
-_METRIC_DIGITS = 9  # so that 0.1 + 0.2 ties with 0.3
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,20 +38,6 @@ class Lane:
     delay_s: float  # to the farthest destination
 
 
-@dataclass(frozen=True, slots=True)
-class PathTree:
-    """The network's own paths out of one node."""
-
-    parents: dict[str, list[str]]  # every neighbour on a least-metric path; the first is the one taken
-    order: list[str]  # nearest first
-
-    def path_to(self, node: str) -> list[str]:
-        path = [node]
-        while self.parents[path[-1]]:
-            path.append(self.parents[path[-1]][0])
-        return path[::-1]
-
-
 class Topology:
     def __init__(self, network: Network) -> None:
         self.network = network
@@ -66,6 +50,7 @@ class Topology:
         self._lanes: WeakValueDictionary[tuple[tuple[Hop, ...], tuple[str, ...]], Lane]
         self._lanes = WeakValueDictionary()
         self._add_links()
+        self._metrics = [each.metric for each in self.resources]
         self._tree_paths = self._index_tree()
         self._add_node_limits()
 
@@ -78,7 +63,7 @@ class Topology:
         """Whether a path leads from one node to another."""
         if self._tree_paths:
             return self._tree_paths.narrowest(source, destination) is not None
-        return source != destination and destination in self.path_tree(source).parents
+        return bool(self.path_tree(source).parents(destination))
 
     def delay_s(self, hop: Hop) -> float:
         if self._tree_paths:
@@ -95,7 +80,7 @@ class Topology:
 
     def path_tree(self, source: str) -> PathTree:
         if source not in self._path_trees:
-            self._path_trees[source] = self._search(source)
+            self._path_trees[source] = PathTree(source, self.outgoing, self._metrics)
         return self._path_trees[source]
 
     def links_crossed(self, hop: Hop) -> list[int]:
@@ -195,24 +180,3 @@ class Topology:
                 resource = Resource(f"{limit} {name!r}", name, f"node {name} ({limit})", bytes_per_s)
                 index[name] = len(self.resources)
                 self.resources.append(resource)
-
-    def _search(self, source: str) -> PathTree:
-        distances = {source: 0.0}
-        parents: dict[str, list[str]] = {source: []}
-        settled: dict[str, None] = {}
-        frontier = [(0.0, source)]
-        while frontier:
-            distance, node = heapq.heappop(frontier)
-            if node in settled:
-                continue
-            settled[node] = None
-            for head, resource in self.outgoing[node].items():
-                if head in settled:
-                    continue
-                reached = round(distance + self.resources[resource].metric, _METRIC_DIGITS)
-                if reached < distances.get(head, math.inf):
-                    distances[head], parents[head] = reached, [node]
-                    heapq.heappush(frontier, (reached, head))
-                elif reached == distances[head]:
-                    parents[head].append(node)
-        return PathTree(parents, list(settled))

@@ -109,7 +109,8 @@ class Upkeep:
             return []
         ledger, count = self._ledger, _RETRIED_AT_ONCE + len(bookings)
         starts_s, ends_s = zip(*(booking.window(ledger.now_s) for booking in bookings), strict=True)
-        window, late = (min(starts_s), max(ends_s)), []
+        window = min(starts_s), max(ends_s)
+        late: list[Booking] = []
         for resource in resources_of(piece for booking in bookings for piece in booking.pieces):
             users = islice(ledger.users(resource, *window), _SEEN_AT_ONCE + count)
             late += islice((each for each in users if each.at_risk), count)
