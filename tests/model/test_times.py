@@ -46,6 +46,7 @@ def test_usual_spellings(text):
         ("1969-01-01T00:00Z", "1970"),
         ("2027-02-30", "not a time"),
         ("25:00", "not a time"),
+        ("18/1/7 06:00", "before 1970"),
         ("06:00 Paris", "did you mean 'Europe/Paris'"),
         ("06:00 IST", "not a time zone"),
         ("1a,," * 24 + "!", "not a time"),

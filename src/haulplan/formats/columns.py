@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from datetime import tzinfo
 
 from haulplan.model.errors import InputError
-from haulplan.model.numerals import NUMERAL, AmbiguousNumber, DecimalMark, mark_shown_by, parse_number
-from haulplan.model.times import AmbiguousDate, DateOrder, check_time, date_order_shown_by, parse_time
+from haulplan.model.numerals import NUMERAL, AmbiguousNumber, DecimalMark, mark_shown_by
+from haulplan.model.times import AmbiguousDate, DateOrder, date_order_shown_by
 
 BLANKS = frozenset(("", "-", "\u2013", "\u2014", "na", "n/a", "#n/a", "null", "none", "\\n"))
 _WITH_UNIT = re.compile(rf"({NUMERAL}) ?[^\d]*")
 _PLAIN = re.compile(NUMERAL)
 _DOTTED_DATE = re.compile(r"\d\d?\.\d\d?\.\d\d(\d\d)?|\d{4}\.\d\d?\.\d\d?")
+_SHAPE = str.maketrans("23456789", "11111111")
 _LIKELY = {DecimalMark.POINT: DecimalMark.PROBABLY_POINT, DecimalMark.COMMA: DecimalMark.PROBABLY_COMMA}
 
 
@@ -41,21 +42,21 @@ def decimal_marks(
 
 
 def date_order(cells: Iterable[str], conventions: Conventions) -> DateOrder | None:
-    orders = {conventions.date_order} if conventions.date_order else set(map(date_order_shown_by, cells))
+    orders = (
+        {conventions.date_order}
+        if conventions.date_order
+        else set(map(date_order_shown_by, {cell[:8] for cell in cells if "/" in cell or "-" in cell}))
+    )
     orders.discard(None)
     return orders.pop() if len(orders) == 1 else None
 
 
 def is_plain_number(text: str) -> bool:
-    return len(text) < 100 and _PLAIN.fullmatch(text) is not None and not _DOTTED_DATE.fullmatch(text)
-
-
-def cell_time_s(
-    text: str, mark: DecimalMark, now_s: float, zone: tzinfo | None, order: DateOrder | None
-) -> float:
-    if is_plain_number(text):
-        return check_time(parse_number(text, mark))
-    return parse_time(text, now_s=now_s, zone=zone, date_order=order)
+    if len(text) >= 100:
+        return False
+    if text.replace(".", "", 1).isdecimal():
+        return True
+    return _PLAIN.fullmatch(text) is not None and not _DOTTED_DATE.fullmatch(text)
 
 
 def with_remedy(error: InputError) -> str:
@@ -66,7 +67,8 @@ def with_remedy(error: InputError) -> str:
 
 def _marks_in(cells: Sequence[str]) -> set[DecimalMark]:
     marks = set()
-    for cell in cells:
+    # Only a cell's shape matters, and a long column has few shapes.
+    for cell in set("\0".join(cells).translate(_SHAPE).split("\0")):
         if ("." in cell or "," in cell) and len(cell) < 100 and not _DOTTED_DATE.fullmatch(cell):
             match = _WITH_UNIT.fullmatch(cell)
             marks.add(mark_shown_by(match[1]) if match else None)

@@ -13,7 +13,7 @@ from haulplan.model.errors import InputError
 
 DEEPEST = 32
 _MOST_VALUES = 2_000_000  # counting each use of a YAML alias
-_MOST_ELEMENTS = 500_000
+_MOST_ELEMENTS = 500_000  # each costs far more memory than a plain value
 _TOO_MANY = f"it holds more than the limit of {_MOST_VALUES:,} values"
 _TOO_DEEP = f"it is nested deeper than the limit of {DEEPEST} levels"
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
@@ -21,6 +21,8 @@ _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
 class Located(dict[str, Any]):
     """A mapping that knows the line of each key."""
+
+    __slots__ = ("line", "lines")
 
     def __init__(self, line: int) -> None:
         self.line = line
@@ -126,7 +128,7 @@ class _YamlTree:
     def __init__(self, events: Iterator[Any]) -> None:
         self._events = events
         self._anchors: dict[str, tuple[Any, int]] = {}
-        self._count = 0
+        self._count = self._collections = 0
 
     def document(self) -> Any:
         found = None
@@ -140,6 +142,9 @@ class _YamlTree:
     def _value(self, event: Any, depth: int) -> Any:
         count_before = self._count
         self._count += 1
+        self._collections += isinstance(event, yaml.CollectionStartEvent)
+        if self._collections > _MOST_ELEMENTS:
+            raise InputError(f"it holds more than the limit of {_MOST_ELEMENTS:,} lists and mappings")
         if depth > DEEPEST:
             raise InputError(f"line {_line(event)}: {_TOO_DEEP}")
         if isinstance(event, yaml.AliasEvent):

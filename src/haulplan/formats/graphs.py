@@ -14,6 +14,7 @@ from haulplan.model.units import parse_rate
 
 # networkx's own GML reader refuses parallel links that a file does not declare, as the Zoo's do not.
 _GML_TOKEN = re.compile(r'#[^\n]*|"[^"]*"|[][]|[^\s\][]+')
+_MOST_KEYS = 500
 _MOST_GML_WORDS = 2_000_000
 _RATE_IN_TEXT = re.compile(r"(\d[\d.,]{0,15})(?: ?- ?[\d.,]{1,15})? ?([kmgt](?:bit/?s?|bps|b/s|be))\b", re.I)
 # Line rates of SONET and SDH multiples, and of the older carriers, in Mbit/s.
@@ -29,7 +30,9 @@ def from_graphml(root: Element) -> ForeignGraph:
         raise InputError("the GraphML file holds no <graph>")
     names = {key.get("id"): key.get("attr.name") or "" for key in root.findall("key")}
 
-    # A nested graph's nodes count too.
+    if len(root.findall("key")) > _MOST_KEYS:
+        raise InputError(f"it declares more than the limit of {_MOST_KEYS} attributes")
+
     def entries(tag: str) -> Iterable[dict[str, Any]]:
         keys = [key for key in root.findall("key/[default]") if key.get("for") in (tag, "all")]
         defaults = {names[key.get("id")]: key.findtext("default") for key in keys}

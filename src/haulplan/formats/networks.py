@@ -20,6 +20,7 @@ from haulplan.model.network import Network
 from haulplan.model.suggestions import did_you_mean
 
 _LARGEST_FILE_BYTES = 16_000_000
+_LONGEST_TYPED_TEXT = 1_000_000
 _MOST_WARNINGS = 20
 
 
@@ -87,6 +88,7 @@ def _json_or_yaml(text: str) -> Any:
     try:
         return parse_json(text)
     except InputError:
-        with suppress(InputError):
-            return parse_yaml(text)  # which also takes JSON with a trailing comma or unquoted keys
+        if len(text) < _LONGEST_TYPED_TEXT:
+            with suppress(InputError):
+                return parse_yaml(text)  # which also takes JSON with a trailing comma or unquoted keys
         raise

@@ -5,6 +5,8 @@ import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import lru_cache, partial
+from itertools import chain
 from typing import Any, TextIO
 
 from haulplan.formats import columns
@@ -18,7 +20,7 @@ from haulplan.model.errors import InputError
 from haulplan.model.network import Network
 from haulplan.model.numerals import DecimalMark, parse_number
 from haulplan.model.request import Request, check_nodes, make_request, split_places
-from haulplan.model.times import EARLIEST_UNIX_TIME_S, check_time, is_span, parse_zone
+from haulplan.model.times import EARLIEST_UNIX_TIME_S, check_time, is_span, parse_time, parse_zone
 from haulplan.model.units import exact_rate, parse_checksum, parse_duration, parse_rate, parse_size
 
 
@@ -32,6 +34,9 @@ def _patterns(text: str) -> list[str]:
     return [pattern.strip() for pattern in text.split("|")]
 
 
+_Reader = Callable[[str], Any]
+
+_REMEMBERED = 1024
 _TIMES = ("submitted", "start", "deadline")
 _QUANTITIES: dict[str, Callable[[str, DecimalMark], float]] = {
     "size": parse_size,
@@ -40,7 +45,7 @@ _QUANTITIES: dict[str, Callable[[str, DecimalMark], float]] = {
     "max_delay": parse_duration,
     "profit": parse_number,
 }
-_TEXTS: dict[str, Callable[[str], Any]] = {
+_TEXTS: dict[str, _Reader] = {
     "id": parse_name,
     "tenant": parse_name,
     "source": _places,
@@ -144,26 +149,35 @@ class _Table:
         if not self._rows:
             raise InputError("the table has a header and no rows")
         numeric = {field: self._cells(field) for field in self._columns if field not in _TEXTS}
-        self._times = [cell for field in _TIMES for cell in numeric.get(field, ())]
+        self._times = {field: numeric[field] for field in _TIMES if field in numeric}
         self._marks = columns.decimal_marks(numeric, grid.delimiter, conventions)
-        self._date_order = columns.date_order(self._times, conventions)
+        self._date_order = columns.date_order(chain(*self._times.values()), conventions)
         self._zones = dict.fromkeys(_TIMES, conventions.zone)
-        for field in self._columns.keys() & _TIMES:
-            if (unit := self._columns[field].unit) and not is_span(f"1 {unit}"):
+        self._unit_s = dict.fromkeys(_TIMES, 1.0)
+        for field in self._times:
+            if is_span(f"1 {(unit := self._columns[field].unit)}"):
+                self._unit_s[field] = parse_time(f"1 {unit}", now_s=0)
+            elif unit:
                 with suppress(InputError):
                     self._zones[field] = parse_zone(unit)
 
     def has_own_clock(self) -> bool:
         """Whether no time in it is a date, a time of day or Unix time."""
-        return all(_is_small(cell) or is_span(cell[:100]) for cell in self._times)
+        return all(
+            _is_own_clock(cell, self._unit_s[field]) for field, cells in self._times.items() for cell in cells
+        )
 
     def rows(self, now_s: float, *, for_server: bool = False) -> Iterator[tuple[str, dict[str, Any]]]:
         """The place and the fields of each row in which every cell can be read."""
         first_rows: dict[str, int] = {}
         given_ids = set(self._cells("id")) if "id" in self._columns else set()
+        readers = [
+            (field, column.position, self._reader(field, now_s, for_server))
+            for field, column in self._columns.items()
+        ]
         for count, row in enumerate(self._rows, 1):
             place = f"row {row.number}"
-            values = self._values(row, place, now_s, for_server)
+            values = self._values(row, place, readers)
             if values is None:
                 continue
             if "id" not in values and not for_server:
@@ -177,18 +191,18 @@ class _Table:
         cells = (row.cells[position] for row in self._rows if position < len(row.cells))
         return [cell for cell in cells if cell.lower() not in BLANKS]
 
-    def _values(self, row: Row, place: str, now_s: float, for_server: bool) -> dict[str, Any] | None:
+    def _values(self, row: Row, place: str, readers: list[tuple[str, int, _Reader]]) -> dict[str, Any] | None:
         if any(row.cells[self._width :]):
             self.problems.add(
                 place, "it has more cells than the header; put quotes round a cell with a comma"
             )
             return None
-        values, sound = {}, True
-        for field, (position, _) in self._columns.items():
-            text = row.cells[position] if position < len(row.cells) else ""
+        values, sound, cells = {}, True, row.cells + [""] * (self._width - len(row.cells))
+        for field, position, read in readers:
+            text = cells[position]
             try:
-                if text and (field in ("id", "source", "destination") or text.lower() not in BLANKS):
-                    values[field] = self._value(field, text, now_s, for_server)
+                if text and (text.lower() not in BLANKS or field in ("id", "source", "destination")):
+                    values[field] = read(text)
                 elif field in ("source", "destination"):
                     raise InputError("it is empty")
             except InputError as error:
@@ -196,28 +210,35 @@ class _Table:
                 sound = False
         return values if sound else None
 
-    def _value(self, field: str, text: str, now_s: float, for_server: bool) -> Any:
+    def _reader(self, field: str, now_s: float, for_server: bool) -> _Reader:
+        """Nodes and times repeat from row to row, so recent cells are remembered."""
         if field in _TEXTS:
-            return _TEXTS[field](text)
-        unit = self._columns[field].unit
+            return _TEXTS[field] if field == "id" else lru_cache(_REMEMBERED)(_TEXTS[field])
         if field in _QUANTITIES:
-            has_unit = unit and field != "profit" and is_plain_number(text)
-            return _QUANTITIES[field](f"{text} {unit}" if has_unit else text, self._marks[field])
-        if unit and is_span(f"1 {unit}") and is_plain_number(text):
-            scale = parse_duration(f"1 {unit}")
-            return check_time(parse_number(text, self._marks[field]) * scale)
-        if for_server and is_span(text):
-            return text  # the server's clock counts
-        if now_s and not for_server and _is_small(text):
+            return partial(self._quantity, field)
+        return lru_cache(_REMEMBERED)(partial(self._time, field, now_s, for_server))
+
+    def _quantity(self, field: str, text: str) -> float:
+        unit = self._columns[field].unit
+        has_unit = unit and field != "profit" and is_plain_number(text)
+        return _QUANTITIES[field](f"{text} {unit}" if has_unit else text, self._marks[field])
+
+    def _time(self, field: str, now_s: float, for_server: bool, text: str) -> float | str:
+        if not is_plain_number(text):
+            if for_server and is_span(text):
+                return text  # the server's clock counts
+            return parse_time(text, now_s=now_s, zone=self._zones[field], date_order=self._date_order)
+        at_s = check_time(parse_number(text, self._marks[field]) * self._unit_s[field])
+        if now_s and not for_server and at_s < EARLIEST_UNIX_TIME_S:
             raise InputError(f"{text} is on a clock of its own, but other times in the table are dates")
-        return columns.cell_time_s(text, self._marks[field], now_s, self._zones[field], self._date_order)
+        return at_s
 
 
-def _is_small(text: str) -> bool:
-    """Whether it is a plain number that is too small for Unix time, however its marks are read."""
+def _is_own_clock(text: str, unit_s: float) -> bool:
+    """Whether it is a span, or a number that is too small for Unix time however its marks are read."""
     if not is_plain_number(text):
-        return False
+        return is_span(text[:100])
     try:
-        return parse_number(text, DecimalMark.POINT) < EARLIEST_UNIX_TIME_S
+        return parse_number(text, DecimalMark.POINT) * unit_s < EARLIEST_UNIX_TIME_S
     except InputError:
         return True

@@ -14,7 +14,7 @@ from haulplan.formats.series_cells import CLOCK_ALONE, GAPS, NUMBER_FIRST, read_
 from haulplan.formats.text import FilePath, naming
 from haulplan.model.errors import InputError
 from haulplan.model.numerals import DecimalMark, parse_number
-from haulplan.model.times import EARLIEST_UNIX_TIME_S, DateOrder, parse_time
+from haulplan.model.times import EARLIEST_UNIX_TIME_S, DateOrder, check_time, parse_time
 from haulplan.model.units import format_duration, parse_rate
 
 _LARGEST_VALUE = 1e30
@@ -72,8 +72,10 @@ def _time_s(
         at_s = parse_time(text, now_s=after_s - 0.001, zone=UTC)
         if earlier_s and at_s - after_s > 43200:
             raise InputError(f"{text} is earlier than the row before: give dates, or sort the rows")
+    elif is_plain_number(text):
+        at_s = check_time(parse_number(text, mark))
     else:
-        at_s = columns.cell_time_s(text, mark, 0, conventions.zone, order)
+        at_s = parse_time(text, now_s=0, zone=conventions.zone, date_order=order)
     if earlier_s and abs(at_s - earlier_s[0]) > EARLIEST_UNIX_TIME_S:
         raise InputError(f"{text} is more than 30 years from the first time")
     return at_s

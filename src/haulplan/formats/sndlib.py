@@ -7,6 +7,7 @@ from xml.etree.ElementTree import Element
 from haulplan.formats.foreign import BYTES_PER_S_IN_MBIT, ForeignGraph, number_in
 from haulplan.model.errors import InputError
 
+_MOST_LINES = 1_000_000
 _UNITS_IN_MBIT = {"KBITPERSEC": 1e-3, "GBITPERSEC": 1e3}
 
 
@@ -36,6 +37,8 @@ def from_sndlib_native(text: str) -> ForeignGraph:
 
 
 def _entries(text: str) -> Iterator[tuple[int, str, list[str]]]:
+    if text.count("\n") > _MOST_LINES:
+        raise InputError(f"it has more than the limit of {_MOST_LINES:,} lines")
     section = ""
     for number, line in enumerate(text.split("\n"), 1):
         line = line.partition("#")[0].strip()

@@ -224,7 +224,7 @@ def _numeric_date(match: re.Match[str], date_order: DateOrder | None) -> date:
     if month > 12 >= day and date_order:
         raise InputError(f"{match[0]} has no month {month}: the dates are being read as {date_order}")
     meant = date(_year(last), month, day)
-    if order is None and day != month:
+    if order is None and month != day <= 12:
         other = f"{month} {calendar.month_name[day]}"
         raise AmbiguousDate(
             f"{match[0]} could be {day} {calendar.month_name[month]} or {other}: "
