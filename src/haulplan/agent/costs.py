@@ -21,17 +21,18 @@ _FILES = 256
 _CONTENT = bytes(1024)
 _HASHED_BYTES = 4 << 20
 _CONNECTING_S = 0.25  # for the order to arrive, the handshakes, and the last report
-_BOTH_ENDS = 2  # listing and reading a file cost about as much as storing it
+_TRIES = 3  # the best counts: a busy moment at the start must not cap every later transfer
+_MARGIN = 1.5  # storing a file is the slowest stage, but it shares the processor with the others
 
 
 def measure_costs(node: str, folders: list[Path]) -> Costs | None:
     """Uses the first folder that can be written to: the root of a pure source need not be."""
     for folder in folders:
         with suppress(TransferError):
-            one_s, many_s = _receive_s(node, folder, 1), _receive_s(node, folder, _FILES)
+            one_s, many_s = (min(_receive_s(node, folder, n) for _ in range(_TRIES)) for n in (1, _FILES))
             return Costs(
                 start_s=_CONNECTING_S + one_s,
-                per_file_s=_BOTH_ENDS * max(many_s - one_s, many_s / 2) / _FILES,
+                per_file_s=_MARGIN * many_s / _FILES,
                 verify_bytes_per_s=_verify_bytes_per_s(),
             )
     return None

@@ -7,12 +7,15 @@ offset to that clock. Unknown fields are ignored, so that either side can be upg
 """
 
 from hashlib import sha256
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field
 
 # About what a file's name, times and digest take on the wire. They are paced like its content.
 ENTRY_OVERHEAD_BYTES = 128
+
+Count = Annotated[int, Field(ge=0, le=2**62)]
+Amount = Annotated[float, Field(ge=0, le=1e18, allow_inf_nan=False)]
 
 
 class Join(BaseModel):
@@ -61,9 +64,9 @@ class Survey(BaseModel):
 class SurveyResult(BaseModel):
     id: str
     error: str | None = None
-    size_bytes: int = 0  # at a destination, of what is there already
-    files: int = 0  # folders and links count too
-    free_bytes: int | None = None
+    size_bytes: Count = 0  # at a destination, of what is there already
+    files: Count = 0  # folders and links count too
+    free_bytes: Count | None = None
     disk: str | None = None  # the same text for paths on the same file system
 
 
@@ -80,7 +83,7 @@ class Lane(BaseModel):
     destinations: list[str]
     steps: list[RateStep]  # in order, not overlapping
     # After falling behind, or past its last step, the sender may add this much, from the headroom.
-    catch_up_bytes_per_s: float = 0.0
+    catch_up_bytes_per_s: Amount = 0.0
 
 
 class Order(BaseModel):
@@ -91,7 +94,7 @@ class Order(BaseModel):
     source: Place
     destinations: list[Place]
     options: CopyOptions = CopyOptions()
-    size_bytes: int
+    size_bytes: Count
     lanes: list[Lane]
     addresses: dict[str, str]  # node -> HOST:PORT
 
@@ -106,9 +109,9 @@ class HopReport(BaseModel):
     """What this agent sent to one neighbour, for one transfer, since its last report."""
 
     receiver: str
-    sent_bytes: int
-    planned_bytes: int
-    interval_s: float
+    sent_bytes: Count
+    planned_bytes: Count
+    interval_s: Amount
     stalled: bool = False
     network_limited: bool = False  # the connection held it back, rather than a disk or the pacer
 
@@ -118,10 +121,10 @@ class TransferReport(BaseModel):
 
     transfer_id: str
     epoch: int
-    size_bytes: int | None = None  # from the source: what it has listed, which may have changed
-    received_bytes: int | None = None  # from a destination: in place, sent or found identical
-    skipped_bytes: int = 0  # the part of `received_bytes` that was found identical
-    files_done: int = 0
+    size_bytes: Count | None = None  # from the source: what it has listed, which may have changed
+    received_bytes: Count | None = None  # from a destination: in place, sent or found identical
+    skipped_bytes: Count = 0  # the part of `received_bytes` that was found identical
+    files_done: Count = 0
     complete: bool = False  # from a destination: everything is verified, synced and under its name
     problem: Problem | None = None
     hops: list[HopReport] = []
@@ -130,21 +133,21 @@ class TransferReport(BaseModel):
 class Costs(BaseModel):
     """What this agent has measured of itself. Promises allow for it."""
 
-    start_s: float
-    per_file_s: float
-    verify_bytes_per_s: float
+    start_s: Amount
+    per_file_s: Amount
+    verify_bytes_per_s: Amount  # of an expected checksum, which is computed after the last byte
 
 
 class Sync(BaseModel):
-    address: str  # HOST:PORT, where other agents reach this one
-    instance: str  # new each time the agent starts
+    address: str = Field(max_length=300)  # HOST:PORT, where other agents reach this one
+    instance: str = Field(max_length=100)  # new each time the agent starts
     orders_version: str | None = None  # of the orders that it holds
     wait_s: float = Field(default=0.0, ge=0, le=30)  # hold the answer this long if there is no news
     reports: list[TransferReport] = []
     survey_results: list[SurveyResult] = []
     surveys_running: list[str] = []
     costs: Costs | None = None
-    free_bytes: int | None = None
+    free_bytes: Count | None = None
 
 
 class Synced(BaseModel):
