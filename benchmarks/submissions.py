@@ -1,6 +1,6 @@
 """Durable single submissions to a server that is already busy.
 
-    python benchmarks/submissions.py [--database sqlite|postgres|URL] [--rate 300]
+    python benchmarks/submissions.py [--database sqlite|postgres|URL] [--rate 320] [FLAGS FOR SERVE]
 
 Submissions leave at random times at a fixed mean rate, whether or not earlier ones were answered,
 and each is timed from the moment at which it was due. Stand-in agents poll and report as real ones
@@ -230,9 +230,8 @@ def main():
     parser.add_argument("--live", type=int, default=10_000, help="transfers booked beforehand")
     parser.add_argument("--agents", type=int, default=200)
     parser.add_argument("--starting-now", type=float, default=0.02, help="the share that may start at once")
-    parser.add_argument("--policy", default="auto")
-    options = parser.parse_args()
-    nodes, flags = [f"site{index}" for index in range(options.agents)], ["--policy", options.policy]
+    options, flags = parser.parse_known_args()
+    nodes = [f"site{index}" for index in range(options.agents)]
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         if options.database == "postgres":

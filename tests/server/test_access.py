@@ -5,7 +5,11 @@ import re
 import time
 
 import pytest
+from cryptography import x509
 
+from haulplan.agent.identity import Identity
+from haulplan.protocol.agents import Joined
+from haulplan.protocol.tokens import Token
 from tests.cluster import eventually
 
 READERS, USERS, ADMINS = {"admin", "user", "viewer"}, {"admin", "user"}, {"admin"}
@@ -25,6 +29,13 @@ ROLES = {
     "GET /v1/me": READERS,
     "GET /v1/nodes": READERS,
     "GET /v1/network": READERS,
+    "GET /v1/layout": READERS,
+    "GET /metrics": READERS,
+    "GET /v1/report": READERS,
+    "GET /v1/patterns": READERS,
+    "GET /v1/background": READERS,
+    "GET /v1/background/series": READERS,
+    "GET /v1/tuning": READERS,
     "GET /v1/links": READERS,
     "GET /v1/timeline": READERS,
 }
@@ -154,6 +165,18 @@ def test_an_agent_joins_only_as_its_own_node(site, agents):
     join = {"node": "b", "signing_request_pem": "nonsense"}
     assert site.call("POST", "/v1/agent/join", join, token=agents["a"].token).status_code == 403
     assert site.call("POST", "/v1/agent/join", join, token=agents["b"].token).status_code == 422
+
+
+def test_an_agent_gets_a_new_certificate_long_before_its_old_one_ends(site, agents, tmp_path):
+    token, file = agents["a"].token, tmp_path / "identity.pem"
+    identity, serials = Identity("a", file, Token.parse(token).fingerprint), set()
+    for _ in range(2):
+        identity.join(lambda join: Joined(**site.ok("POST", "/v1/agent/join", dict(join), token=token)))
+        certificate = x509.load_pem_x509_certificate(file.read_bytes())
+        serials.add(certificate.serial_number)
+    assert len(serials) == 2
+    assert not identity.needs_joining(time.time())
+    assert identity.needs_joining(certificate.not_valid_after_utc.timestamp() - 30 * 86400)
 
 
 def test_secrets_are_neither_stored_nor_logged_and_changes_are_audited(site):

@@ -1,5 +1,7 @@
 """From promises to orders, and from reports to new plans."""
 
+import time
+
 import pytest
 
 from haulplan.protocol.agents import Costs, Problem
@@ -162,3 +164,18 @@ def test_a_senseless_report_harms_nothing(site, agents, report):
         body = {"transfer_id": sent["id"], "epoch": agents[node].order(sent).epoch, **report}
         assert agents[node].sync(reports=[body]).status_code in (200, 422)
     assert (site.show(sent)["size"], site.show(sent)["delivered"]) == (MB, 0)
+
+
+def test_tenants_share_spare_capacity_by_weight_however_many_they_have_waiting(site):
+    site.ok("PUT", "/v1/tenants/single", {"weight": 3})
+    wish = {"source": "c:/x", "destination": "b:/x", "size": "1 GB"}
+    site.ok("POST", "/v1/transfers/bulk", {"transfers": [wish | {"tenant": "crowd"}] * 30})
+    site.submit(**wish, tenant="single")
+
+    def rate_of(tenant):
+        transfers = site.ok("GET", f"/v1/transfers?tenant={tenant}")["transfers"]
+        now_s = time.time()
+        flows = (flow for each in transfers for flow in each["flows"])
+        return sum(flow["bytes_per_s"] for flow in flows if flow["start"] <= now_s < flow["end"])
+
+    eventually(lambda: [rate_of("single"), rate_of("crowd")] == pytest.approx([0.75 * MB, 0.25 * MB]))

@@ -93,3 +93,17 @@ def test_over_tls_a_token_is_enough_to_trust_the_server(tmp_path):
         assert site.client.transport.request("GET", "/v1/me")["role"] == "admin"
         with pytest.raises(httpx.TransportError):
             site.http.get(f"http://{site.listen}/healthz")
+
+
+def test_a_backup_of_a_running_server_restores_it_after_pruning(site, tmp_path):
+    ended, live = site.submit("c", "b", **HOLD | {"bandwidth": "1 GB/s"}), site.submit("c", "b", **HOLD)
+    with Site(tmp_path, site.network_file.read_text()) as restored:
+        (state := restored.token_file.parent).mkdir()
+        assert (
+            haulplan("db", "backup", state / "haulplan.db", "--state", site.token_file.parent).returncode == 0
+        )
+        assert haulplan("db", "prune", "--older-than", "0.001s", "--state", state).returncode == 0
+        restored.start_server()
+        old_token = site.token_file.read_text().strip()
+        assert restored.ok("GET", f"/v1/transfers/{live['id']}", token=old_token)["flows"] == live["flows"]
+        assert restored.call("GET", f"/v1/transfers/{ended['id']}").status_code == 404

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from haulplan.cli import monitoring_flags
 from haulplan.cli.logs import log_as_json
 from haulplan.cli.output import parse_flag, warn
 from haulplan.cli.reading_flags import DefaultCapacity, NetworkArgument, load_network
@@ -30,6 +31,13 @@ def serve(
     ] = None,
     tls: Annotated[bool, typer.Option("--tls", help="Use TLS on loopback too.")] = False,
     default_capacity: DefaultCapacity = None,
+    adapt: monitoring_flags.Adapt = True,
+    review_every: monitoring_flags.ReviewEvery = "5m",
+    prometheus: monitoring_flags.Prometheus = None,
+    monitor_every: monitoring_flags.MonitorEvery = "15s",
+    apmon_listen: monitoring_flags.ApMonListen = None,
+    apmon_send: monitoring_flags.ApMonSend = None,
+    apmon_password_file: monitoring_flags.ApMonPasswordFile = None,
 ) -> None:
     """Run the scheduler, its API and its dashboard."""
     from haulplan.scheduling.routing import routing_warnings
@@ -41,11 +49,22 @@ def serve(
     loaded = load_network(network, default_capacity)
     for warning in routing_warnings(loaded):
         warn(warning)
+    feedback = monitoring_flags.feedback_options(
+        loaded,
+        adapt=adapt,
+        review_every=review_every,
+        prometheus=prometheus,
+        monitor_every=monitor_every,
+        apmon_listen=apmon_listen,
+        apmon_send=apmon_send,
+        apmon_password_file=apmon_password_file,
+    )
     log_as_json()
     serving.serve(
         serving.ServerOptions(
             network=loaded,
             settings=settings,
+            feedback=feedback,
             folder=state,
             host=host,
             port=port,

@@ -25,6 +25,7 @@ T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 _UNAWAITED_S = 0.2  # how long a change that nobody waits for may stay in memory
+_BETWEEN_QUERIES_S = 0.01  # under load, this lets more callers share each one
 _LONGEST_MESSAGE = 2000
 
 
@@ -94,6 +95,7 @@ class Journal:
                 for waiter in waiting:
                     if not waiter.done():
                         waiter.set_result(None)
+                await asyncio.sleep(_BETWEEN_QUERIES_S)
         except DatabaseUnavailable as error:
             log.warning("cannot write to the database", extra={"cause": str(error)})
         finally:
@@ -123,6 +125,7 @@ class Lookup(Generic[T]):
         self._keys: list[str] = []
         self._next: asyncio.Task[Mapping[str, T]] | None = None
         self._turn = asyncio.Lock()
+        self._asked_s = 0.0
 
     async def get(self, keys: Sequence[str]) -> Mapping[str, T]:
         """May hold other keys too."""
@@ -134,6 +137,8 @@ class Lookup(Generic[T]):
 
     async def _query(self) -> Mapping[str, T]:
         async with self._turn:
+            await asyncio.sleep(max(self._asked_s + _BETWEEN_QUERIES_S - time.monotonic(), 0))
+            self._asked_s = time.monotonic()
             keys, self._keys, self._next = self._keys, [], None
             return await asyncio.to_thread(self._read, keys)
 

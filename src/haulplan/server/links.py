@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from haulplan.model.lifecycle import State
 from haulplan.model.network import Arc
-from haulplan.protocol.links import LinkLoad, LinkLoads, LoadStep
+from haulplan.protocol.links import LinkLoad, LinkLoads, LoadStep, Timeline
 from haulplan.scheduling.steps import Steps
 from haulplan.scheduling.topology import Topology
 from haulplan.store.rows import LoadRow
@@ -55,7 +55,7 @@ class Links:
         ]
         return LinkLoads(at=self._sampled_s, links=links)
 
-    async def timeline(self, arc: Arc, start_s: float, end_s: float, most_steps: int) -> list[LoadStep]:
+    async def timeline(self, arc: Arc, start_s: float, end_s: float, most_steps: int) -> Timeline:
         """If there are more steps than wanted, they are averaged over equal spans."""
         service = self._service
         futures, now_s = (*service.scheduler.link_timeline(arc), self._planned(arc)), service.now_s()
@@ -75,7 +75,7 @@ class Links:
         }
         if len(edges) > most_steps + 1:
             edges = {start_s + (end_s - start_s) * index / most_steps for index in range(most_steps + 1)}
-        return [
+        steps = [
             LoadStep(
                 start=first,
                 end=last,
@@ -83,6 +83,7 @@ class Links:
             )
             for first, last in pairwise(sorted(edges) if start_s < end_s else ())
         ]
+        return Timeline(now=now_s, steps=steps)
 
     async def _sample(self) -> float:
         """Returns the time that it took for itself."""

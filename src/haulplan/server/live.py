@@ -25,6 +25,7 @@ from haulplan.server.tenants import Tenants
 
 _ORDERED_AHEAD_S = 86400.0
 _CHECK_EVERY_S = 0.25
+_CHECK_PAUSED_EVERY_S = 15.0
 _HEARING_AGAIN_S = 10.0  # after a restart, stored progress is old until the agents have reported
 _SAVE_PROGRESS_EVERY_S = 5.0
 _NARRATE_MOVES_EVERY_S = 10.0
@@ -180,6 +181,8 @@ class Live:
         wake_s = starts_s if is_near else starts_s - _ORDERED_AHEAD_S
         if record.request.bytes_per_s is not None:
             wake_s = min(wake_s, record.request.deadline_s or math.inf)
+        elif record.state is State.RUNNING:
+            wake_s = min(wake_s, now_s + _CHECK_PAUSED_EVERY_S)  # it may have stopped short of its plan
         self._set_alarm(record, max(wake_s, now_s + 0.001))
 
     def _set_alarm(self, record: Record, at_s: float) -> None:

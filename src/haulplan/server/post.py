@@ -15,6 +15,8 @@ from haulplan.protocol.admin import Role
 from haulplan.server.access import digest_of, mint
 from haulplan.server.authority import Authority
 from haulplan.server.errors import Rejection
+from haulplan.server.feedback.loop import Feedback
+from haulplan.server.feedback.options import FeedbackOptions
 from haulplan.server.service import Service, Stored
 from haulplan.store.database import DatabaseUnavailable
 from haulplan.store.leadership import Candidate, Leader, Leadership
@@ -26,11 +28,15 @@ _CAMPAIGN_EVERY_S = 0.25
 
 
 class Post:
-    def __init__(self, store: Store, folder: Path, url: str, given: Mapping[str, Any]) -> None:
+    def __init__(
+        self, store: Store, folder: Path, url: str, given: Mapping[str, Any], options: FeedbackOptions
+    ) -> None:
         """`given` holds the network and the settings that the server was started with."""
         self.authority = Authority(**store.document_or("authority", vars(Authority.create())))
         self.url = url
         self.service: Service | None = None
+        self.feedback: Feedback | None = None
+        self._options = options
         self.leader: Leader | None = None  # another server, if one leads
         self.ready = asyncio.Event()
         self._store, self._folder, self._given = store, folder, given
@@ -64,6 +70,8 @@ class Post:
         if service := self.service:
             self.service = None
             service.journal.put("prices", service.scheduler.learned())
+            if self.feedback:
+                self.feedback.links.save()
             with suppress(HaulplanError):
                 await service.journal.commit()
             service.live.driver.stop()
@@ -71,10 +79,12 @@ class Post:
     async def _lead(self, leadership: Leadership) -> None:
         try:
             stored = await asyncio.to_thread(Stored.read, self._store)
-            service = Service(self._store, leadership, self.authority, stored, self._news(stored))
-            await service.run(self._open(service, leadership.term))
+            news = self._news(stored)
+            service = Service(self._store, leadership, self.authority, stored, news)
+            self.feedback = Feedback(service, {**stored.documents, **news}, self._options)
+            await service.run(self._open(service, leadership.term), self.feedback.run())
         finally:
-            self.service = None
+            self.service = self.feedback = None
             await asyncio.to_thread(leadership.release)
 
     async def _open(self, service: Service, term: int) -> None:

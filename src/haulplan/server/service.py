@@ -176,9 +176,9 @@ class Service:
             self.journal.put("agents", self.fleet.document())
             self.tell(events.NodesUnavailable(self.now_s(), self._unavailable))
 
-    def change_network(self, network: Network) -> list[events.Outcome]:
+    def change_network(self, network: Network, why: str) -> list[events.Outcome]:
         self.journal.put("network", network_to_document(network))
-        outcomes = self.tell(events.NetworkChanged(self.now_s(), network))
+        outcomes = self.tell(events.NetworkChanged(self.now_s(), network, why))
         self.note_availability(now=True)
         return outcomes
 

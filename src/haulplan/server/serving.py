@@ -6,6 +6,7 @@ import ipaddress
 import logging
 import signal
 import socket
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -20,9 +21,12 @@ from haulplan.model.network import Network
 from haulplan.model.settings import Settings
 from haulplan.protocol.addresses import join_address
 from haulplan.server.api.app import create_app
+from haulplan.server.feedback.evaluation import MODE_DOCUMENT
+from haulplan.server.feedback.options import FeedbackOptions
 from haulplan.server.post import Post, write_private
 from haulplan.store.database import database_url, open_database
 from haulplan.store.reading import Store
+from haulplan.tuning.tuner import Mode
 
 log = logging.getLogger(__name__)
 
@@ -31,6 +35,7 @@ log = logging.getLogger(__name__)
 class ServerOptions:
     network: Network
     settings: Settings
+    feedback: FeedbackOptions
     folder: Path
     host: str
     port: int
@@ -52,8 +57,13 @@ def serve(options: ServerOptions) -> None:
         url = own_url(host, port, options.advertise, options.tls)
         engine = open_database(database_url(options.database, options.folder))
         try:
-            given = {"network": network_to_document(options.network), "settings": options.settings.to_json()}
-            uvloop.run(_run(Post(Store(engine), options.folder, url, given), options, listener))
+            given = {
+                "network": network_to_document(options.network),
+                "settings": options.settings.to_json(),
+                MODE_DOCUMENT: Mode.AUTO if options.feedback.adapt else Mode.PINNED,
+            }
+            post = Post(Store(engine), options.folder, url, given, options.feedback)
+            uvloop.run(_run(post, options, listener))
         finally:
             engine.dispose()
 
@@ -102,6 +112,8 @@ async def _run(post: Post, options: ServerOptions, listener: socket.socket) -> N
     # With many live transfers, full collections at the default rate would stall every request.
     gc.freeze()
     gc.set_threshold(20_000, 20, 500)
+    # The database's threads need Python's lock often and briefly, and callers wait for them.
+    sys.setswitchinterval(0.001)
     holding, answering = asyncio.create_task(post.run()), asyncio.create_task(server.serve([listener]))
     log.info("listening", extra={"url": post.url})
     await asyncio.wait(

@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from starlette.exceptions import HTTPException
 from starlette.responses import JSONResponse
 
-from haulplan.model.errors import InputError
+from haulplan.model.errors import HaulplanError, InputError
 from haulplan.server.errors import Rejection
 
 PROBLEM_TYPE = "application/problem+json"
@@ -43,6 +43,8 @@ def problem(error: Exception) -> Json:
         status, detail = 422, "; ".join(named)
     elif isinstance(error, HTTPException):
         status, detail, headers = error.status_code, error.detail, dict(error.headers or {})
+    elif not isinstance(error, HaulplanError):
+        status, detail = 500, "the server failed; its log says more"
     if status == 401:
         headers["WWW-Authenticate"] = "Bearer"
     if status in (429, 503):

@@ -13,6 +13,7 @@ from haulplan.server.api.answers import PROBLEM_TYPE, Json, Problem, problem
 from haulplan.server.api.gate import Gate
 from haulplan.server.dashboard import routes as dashboard
 from haulplan.server.errors import no_leader
+from haulplan.server.feedback import routes as feedback_routes
 from haulplan.server.post import Post
 
 _PROBLEM = {
@@ -34,11 +35,13 @@ def create_app(post: Post) -> ASGIApp:
     )
     for module in (agents, transfers, network, tenancy, dashboard):  # the busiest first
         app.include_router(module.router)
+    app.include_router(feedback_routes.router)
+    app.state.post = post
 
     async def explain(_: Request, error: Exception) -> Json:
         return problem(error)
 
-    for kind in (HaulplanError, RequestValidationError, HTTPException):
+    for kind in (HaulplanError, RequestValidationError, HTTPException, Exception):
         app.add_exception_handler(kind, explain)
 
     @app.get("/healthz", openapi_extra={"security": []})

@@ -10,6 +10,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from haulplan.model.errors import HaulplanError
 from haulplan.model.units import format_size
 from haulplan.protocol.tokens import SERVER_CERTIFICATE_NAME
+from haulplan.server.api import express
 from haulplan.server.api.answers import problem
 from haulplan.server.api.callers import Call
 from haulplan.server.errors import Rejection, no_leader
@@ -50,10 +51,14 @@ class Gate:
                 await self._forward(scope, headers, receive, send)
                 return
             scope["call"] = Call(service, await service.access.identify(headers.get("authorization", "")))
-            unread: list[Message] = [{"type": "http.request", "body": await _body(headers, receive)}]
+            body = await _body(headers, receive)
+            answer = await express.answer(scope["call"], scope, headers, body)
         except HaulplanError as error:
-            await problem(error)(scope, receive, send)
+            answer = problem(error)
+        if answer is not None:
+            await answer(scope, receive, send)
             return
+        unread: list[Message] = [{"type": "http.request", "body": body}]
 
         async def replay() -> Message:
             return unread.pop() if unread else await receive()

@@ -10,7 +10,7 @@ from haulplan.formats import network_from_document, network_to_document
 from haulplan.formats.text import naming
 from haulplan.model.calendar import CalendarRule, OneOffLimit
 from haulplan.model.errors import InputError
-from haulplan.model.network import Link, Network
+from haulplan.model.network import Arc, Link, Network
 from haulplan.model.suggestions import did_you_mean
 from haulplan.model.units import parse_rate
 from haulplan.protocol.admin import Drain, Impact, Maintenance, NetworkChange, NodeStatus, RiskedPromise
@@ -69,23 +69,18 @@ async def timeline(
     steps: Annotated[int, Query(ge=1, le=2000, description="More than this are averaged.")] = 500,
 ) -> Timeline:
     """One direction's load, past and planned. Default: from an hour ago to an hour ahead."""
-    found, now_s = link_named(call, link), call.service.now_s()
-    arc = next((arc for arc in found.arcs if tail in (None, arc.tail)), None)
-    if arc is None:
-        raise InputError(f"from: {found.id} leaves only {' and '.join(arc.tail for arc in found.arcs)}")
+    arc, now_s = arc_named(call, link, tail), call.service.now_s()
     start_s = now_s - _USUAL_SPAN_S if start is None else start
     end_s = max(start_s, now_s) + _USUAL_SPAN_S if end is None else end
     if end_s <= start_s:
         raise InputError("end: it must be after the start")
-    return Timeline(now=now_s, steps=await call.service.links.timeline(arc, start_s, end_s, steps))
+    return await call.service.links.timeline(arc, start_s, end_s, steps)
 
 
 @router.put("/network")
 async def replace_network(body: NetworkChange, call: ByAdmin) -> Impact:
     changed = network_from_document(body.network)
-    impact = await _change(
-        call, changed, body.preview, f"{len(changed.nodes)} nodes, {len(changed.links)} links"
-    )
+    impact = await _change(call, changed, body.preview, "the network was changed")
     impact.warnings = routing_warnings(changed)
     return impact
 
@@ -113,7 +108,7 @@ async def clear_maintenance(link: str, call: ByAdmin) -> Impact:
     changed = _with_calendar(
         call, found, (rule for rule in found.calendar if not isinstance(rule, OneOffLimit))
     )
-    return await _change(call, changed, False, f"no maintenance on {found.id}")
+    return await _change(call, changed, False, f"maintenance on {found.id} was cleared")
 
 
 @router.post("/drain")
@@ -141,6 +136,14 @@ def link_named(call: Call, link_id: str) -> Link:
     return links[link_id]
 
 
+def arc_named(call: Call, link_id: str, tail: str | None) -> Arc:
+    link = link_named(call, link_id)
+    arc = next((arc for arc in link.arcs if tail in (None, arc.tail)), None)
+    if arc is None:
+        raise InputError(f"from: {link.id} leaves only {' and '.join(arc.tail for arc in link.arcs)}")
+    return arc
+
+
 def _with_calendar(call: Call, link: Link, rules: Iterable[CalendarRule]) -> Network:
     now, changed = call.service.scheduler.network, replace(link, calendar=tuple(rules))
     links = tuple(changed if each is link else each for each in now.links)
@@ -149,14 +152,16 @@ def _with_calendar(call: Call, link: Link, rules: Iterable[CalendarRule]) -> Net
     )  # it must read back at a restart
 
 
-async def _change(call: Call, changed: Network, preview: bool, detail: str) -> Impact:
+async def _change(call: Call, changed: Network, preview: bool, why: str) -> Impact:
     service = call.service
     if preview:
         return _impact(
-            call, service.scheduler.preview(events.NetworkChanged(service.now_s(), changed)), applied=False
+            call,
+            service.scheduler.preview(events.NetworkChanged(service.now_s(), changed, why)),
+            applied=False,
         )
-    impact = _impact(call, service.change_network(changed), applied=True)
-    await call.commit("change network", detail)
+    impact = _impact(call, service.change_network(changed, why), applied=True)
+    await call.commit("change network", f"{why}; {len(changed.nodes)} nodes, {len(changed.links)} links")
     return impact
 
 

@@ -33,9 +33,10 @@ from haulplan.server.views import story_view, transfer_view
 
 router = APIRouter(prefix="/v1", tags=["transfers"])
 
+LONGEST_KEY = 200
 Key = Annotated[
     str | None,
-    Header(alias="Idempotency-Key", max_length=200, description="A repeat gives the same transfer."),
+    Header(alias="Idempotency-Key", max_length=LONGEST_KEY, description="A repeat gives the same transfer."),
 ]
 Sequence = Annotated[int | None, Query(ge=0, lt=2**62)]
 

@@ -1,0 +1,69 @@
+import math
+from dataclasses import replace
+
+import pytest
+
+from haulplan.dispatch.job import Job
+from haulplan.dispatch.orders import order_for
+from haulplan.dispatch.record import Arrival, Record
+from haulplan.dispatch.record_text import from_text, to_text
+from haulplan.dispatch.tracking import Tracker
+from haulplan.model.network import Arc
+from haulplan.model.plan import Flow, Hop, Offer, Route
+from haulplan.model.request import make_request
+from haulplan.protocol.agents import CopyOptions
+
+MB = 10**6
+
+
+def route(link_id="l"):
+    return Route("a", ("b",), (Hop("a", "b"),), (Arc(link_id, "a", "b"),))
+
+
+@pytest.fixture
+def record():
+    """100 MB, planned from 0 to 100 s."""
+    job = Job({"a": "/%FF"}, {"b": "/x"}, CopyOptions(exclude=["*.tmp"]), 100 * MB, 1, {"b": ("disk", 5)})
+    request = make_request(
+        id="t", sources="a", destinations="b", now_s=0, size_bytes=job.wire_bytes, deadline_s=200
+    )
+    plan = {"flows": (Flow(route(), 0, 100, job.wire_bytes / 100),), "expected_finish_s": 100}
+    return Record(request, job, source="a", arrivals={"b": Arrival()}, **plan)
+
+
+def test_a_record_reads_back_as_it_was(record):
+    record.replan((Flow(route("m"), 10, 20, 0.5),), now_s=10)
+    record.offer, record.warnings = Offer(deadline_s=3.0, free_window_s=(1.0, math.inf)), ["\udcff\0"]
+    assert repr(from_text(to_text(record))) == repr(record)
+    assert to_text(record).isascii()
+
+
+def test_parallel_links_are_one_lane_with_the_sum_of_their_rates(record):
+    record.flows = (Flow(route("l"), 0, 10, 60), Flow(route("m"), 5, 10, 30), Flow(route("l"), 20, 30, 9))
+    (lane,) = order_for(record, {}, headroom=0.1).lanes
+    assert [tuple(dict(step).values()) for step in lane.steps] == [(0, 5, 60), (5, 10, 90), (20, 30, 9)]
+    assert lane.catch_up_bytes_per_s == pytest.approx(10)
+
+
+def test_a_held_rate_is_never_exceeded(record):
+    record.request = replace(record.request, bytes_per_s=MB)
+    assert order_for(record, {}, headroom=0.1).lanes[0].catch_up_bytes_per_s == 0
+
+
+@pytest.mark.parametrize(("received_mb", "strayed"), [(50, False), (48.5, False), (45, True), (55, True)])
+def test_only_a_real_difference_from_the_plan_is_passed_on(record, received_mb, strayed):
+    record.arrivals["b"].received_bytes = round(received_mb * MB)
+    assert Tracker().has_strayed(record, now_s=50) is strayed
+
+
+def test_a_transfer_that_stands_still_is_brought_up_ever_less_often(record):
+    tracker = Tracker()
+    assert [now_s for now_s in range(50, 90) if tracker.has_strayed(record, now_s)] == [
+        50,
+        51,
+        52,
+        54,
+        58,
+        66,
+        82,
+    ]
