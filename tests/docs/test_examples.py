@@ -8,7 +8,9 @@ import sys
 from pathlib import Path
 
 import pytest
+from typer.main import get_group
 
+from haulplan.cli.main import app
 from tests.cluster import running_cluster
 
 ROOT = Path(__file__).parents[2]
@@ -74,3 +76,14 @@ def test_links_lead_somewhere(page):
         assert file.exists(), target
         headings = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE) if anchor else [""]
         assert anchor in {re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings}
+
+
+def test_the_reference_lists_every_command():
+    listed = set(re.findall(r"`(\w+)[ `]", (ROOT / "docs/reference.md").read_text()))
+    assert set(get_group(app).list_commands(None)) <= listed
+
+
+def test_the_architecture_names_files_that_exist():
+    named = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs/architecture.md").read_text())
+    assert named
+    assert [name for name in named if not (ROOT / "src/haulplan" / name).exists()] == []

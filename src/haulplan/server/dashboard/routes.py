@@ -34,6 +34,7 @@ async def asset(name: str) -> Response:
 
 
 @router.get("/v1/layout", tags=["network"])
-async def layout(call: ByReader) -> dict[str, tuple[float, float]]:
+async def layout(call: ByReader) -> dict[str, list[float]]:
     """Where to draw each node: right and down, from 0 to 1."""
-    return await asyncio.to_thread(lay_out, call.service.scheduler.network)
+    points = await asyncio.to_thread(lay_out, call.service.scheduler.network)
+    return {name: list(point) for name, point in points.items()}
