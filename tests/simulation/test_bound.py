@@ -8,8 +8,7 @@ from haulplan.scheduling.scheduler import Scheduler
 from haulplan.simulation import bound
 from haulplan.simulation.bound import hindsight_bound
 from haulplan.simulation.simulator import plan
-from haulplan.simulation.workload import generate_requests
-from tests.simulation.worlds import ask, chain, ring
+from tests.simulation.worlds import ask, chain, crowd, ring
 
 LIMITED = replace(chain(), nodes={"a": Node("a", max_out_bytes_per_s=250.0), "b": Node("b")})
 APART = replace(chain(), nodes={name: Node(name) for name in "abz"})
@@ -37,7 +36,7 @@ def test_cases_worked_by_hand(network, requests, profit):
 @pytest.mark.parametrize("seed", range(3))
 def test_it_stays_true_when_it_must_cut_corners(seed, monkeypatch):
     network = ring()
-    requests = generate_requests(network, 40, 12.0, seed)
+    requests = crowd(40, seed)
     tight = hindsight_bound(network, requests)
     summary = plan(Scheduler(network, Settings(), 0), requests).summary
     assert summary.profit <= tight < summary.offered_profit

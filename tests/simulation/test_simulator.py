@@ -20,7 +20,7 @@ from haulplan.simulation.foresight import LoadForesight
 from haulplan.simulation.observer import Observer
 from haulplan.simulation.simulator import plan, simulate
 from haulplan.simulation.workload import generate_requests
-from tests.simulation.worlds import FIRST_COME, ask, chain, ring
+from tests.simulation.worlds import FIRST_COME, ask, chain, crowd, ring
 
 
 def audit(run, network, conditions):
@@ -54,9 +54,7 @@ def steady_background(network, *rates, step_s=10.0):
 @pytest.mark.parametrize("time_model", TimeModel)
 def test_an_undisturbed_run_is_sound(policy, time_model):
     network = ring()
-    run = simulate(
-        network, generate_requests(network, 30, 8.0, 1), Settings(policy=policy, time_model=time_model)
-    )
+    run = simulate(network, crowd(30, 1), Settings(policy=policy, time_model=time_model))
     audit(run, network, Conditions())
     assert (run.summary.share_kept == 1) == (policy is not Policy.BEST_EFFORT)
     assert (run.summary.accepted == 30) == (policy is Policy.BEST_EFFORT)
@@ -79,8 +77,8 @@ def test_a_disturbed_run_is_sound_and_repeats(policy, seed):
 
 def test_no_decision_depends_on_a_later_request():
     network = ring()
-    requests = generate_requests(network, 40, 8.0, 3)
-    assert generate_requests(network, 25, 8.0, 3) == requests[:25]
+    requests = crowd(40, 3)
+    assert crowd(25, 3) == requests[:25]
     short, long = (simulate(network, some, Settings()).fates[:25] for some in (requests[:25], requests))
     assert [(f.refusal, f.expected_finish_s) for f in short] == [
         (f.refusal, f.expected_finish_s) for f in long

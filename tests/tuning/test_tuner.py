@@ -37,7 +37,8 @@ def test_it_switches_for_a_clear_gain_and_keeps_every_promise():
         (Action.SWITCHED, AUTO),
         (Action.CONFIRMED, AUTO),
     ]
-    assert [replay["profit"] for replay in tuner.log[0].evidence["replays"][:2]] == [4, 8]
+    present, *others = (replay["profit"] for replay in tuner.log[0].evidence["replays"])
+    assert (present, max(others)) == (4, 8)
     assert (run.summary.profit, run.summary.share_kept) == (20, 1)
 
 
@@ -79,7 +80,10 @@ class Bench:
         return self.tuner.review(self.now_s, self.window, chain(), self.settings)
 
     def conclude(self, study, present, other):
-        replays = Replay(self.settings, present), Replay(study.candidates[0], other)
+        replays = (
+            Replay(self.settings, present),
+            Replay(AUTO if AUTO in study.candidates else FIRST_COME, other),
+        )
         findings = Findings(study, score(study.history, chain()), 25, replays)
         change = self.tuner.conclude(findings, self.now_s, self.settings)
         if change and change.applied:

@@ -1,7 +1,7 @@
 """The server's load forecasts and its detector of recurring requests, inside a simulation."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from haulplan.forecasting import RecurringDemand
@@ -16,10 +16,16 @@ from haulplan.simulation.observer import Observer
 
 
 class LoadForesight(Observer):
-    """Holds back the capacity that other traffic is forecast to take."""
+    """Holds back the capacity that other traffic is forecast to take.
 
-    def __init__(self, network: Network) -> None:
+    `on_error` gets the time, and the absolute error and the true load of the forecasts that have come due.
+    """
+
+    def __init__(
+        self, network: Network, on_error: Callable[[float, float, float], None] | None = None
+    ) -> None:
         self.monitor = LoadMonitor(network)
+        self._on_error = on_error
         self._error = self._actual = 0.0
 
     def saw_load(self, start_s: float, end_s: float, bytes_per_s: Mapping[Arc, float]) -> None:
@@ -33,6 +39,8 @@ class LoadForesight(Observer):
         self.wake_s = math.inf
         error, actual = self.monitor.take_forecast_error(now_s)
         self._error, self._actual = self._error + error, self._actual + actual
+        if self._on_error:
+            self._on_error(now_s, error, actual)
         return self.monitor.events(now_s)
 
     def notes(self) -> dict[str, Any]:

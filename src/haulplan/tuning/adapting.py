@@ -43,4 +43,5 @@ class Adapter(Observer):
 
 def adapting_observers(network: Network) -> list[Observer]:
     """All that `--adapt` turns on."""
-    return [LoadForesight(network), DemandForesight(), Adapter(Tuner())]
+    adapter = Adapter(Tuner())
+    return [LoadForesight(network, adapter.window.note_forecast), DemandForesight(), adapter]

@@ -81,14 +81,16 @@ def is_poor(scores: Scores) -> bool:
 
 
 def neighbours(settings: Settings) -> list[Settings]:
-    """Settings that differ in one respect. `best-effort` is never among them, as it promises nothing."""
-    return [each for each in dict.fromkeys(_variations(settings)) if each != settings]
+    """Settings that differ in one respect, the mildest first, which wins a tie.
+
+    `best-effort` is never among them, as it promises nothing.
+    """
+    timings = () if settings.policy is Policy.BEST_EFFORT else _timings(settings)
+    policies = (replace(settings, policy=each) for each in Policy if each is not Policy.BEST_EFFORT)
+    return [each for each in dict.fromkeys([*timings, *policies]) if each != settings]
 
 
-def _variations(settings: Settings) -> Iterator[Settings]:
-    yield from (replace(settings, policy=each) for each in Policy if each is not Policy.BEST_EFFORT)
-    if settings.policy is Policy.BEST_EFFORT:
-        return
+def _timings(settings: Settings) -> Iterator[Settings]:
     yield from (replace(settings, time_model=each) for each in TimeModel)
     if settings.time_model is TimeModel.SLOTS:
         for slot_s in (settings.slot_s / _SLOT_FACTOR, settings.slot_s * _SLOT_FACTOR):
