@@ -9,7 +9,7 @@ suit most links, and the errors that it leaves give the upper quantile.
 
 Every term is a difference from the latest level and there is no constant, so the forecast follows a
 shift in level as soon as the averages do. A view that the history cannot give (too short, or a gap)
-falls back on the next plainer one, and ends at the latest level.
+falls back on the usual day, and failing that on the latest level.
 """
 
 import math
@@ -129,15 +129,18 @@ class _Views:
         smooth = _trailing_mean(padded, 2 * self._blur + 1)[self._blur :]
         yesterday = _median_of_past(smooth, self.day, 1)
         usual_day = _median_of_past(smooth, self.day, 7)
-        usual_week = _or(_median_of_past(smooth, 7 * self.day, 4), usual_day)
+        week = 7 * self.day
         self._seasons = [
-            (self.day, _or(yesterday, usual_day)),
+            (self.day, yesterday),
             (self.day, usual_day),
-            (7 * self.day, usual_week),
-            (7 * self.day, _or(_median_of_past(smooth, 7 * self.day, 1), usual_week)),
+            (week, _median_of_past(smooth, week, 4)),
+            (week, _median_of_past(smooth, week, 1)),
         ]
         self._departures = [
-            [_trailing_mean(logarithms - season[: len(logarithms)], span) for span in (1, *spans[1::2])]
+            [
+                _trailing_mean(logarithms - _or(season, usual_day)[: len(logarithms)], span)
+                for span in (1, *spans[1::2])
+            ]
             for _, season in self._seasons
         ]
         self._usual_day = usual_day
@@ -146,12 +149,12 @@ class _Views:
     def terms(self, origins: Indices, distances: Indices) -> Floats:
         latest = self.latest[origins]
         columns = [mean[origins] - latest for mean in self._means]
+        usual_day = self._usual_day[self._targets(origins, distances, self.day)]
         for (period, season), departures in zip(self._seasons, self._departures, strict=True):
-            usual = season[self._targets(origins, distances, period)]
+            usual = _or(season[self._targets(origins, distances, period)], usual_day)
             moved = [usual + each[self._latest_index[origins]] for each in departures]
             columns += [np.nan_to_num(view - latest) for view in (usual, *moved)]
-        usual_change = self._usual_day[self._targets(origins, distances, self.day)] - self._usual_day[origins]
-        columns.append(np.nan_to_num(usual_change) * self._swing[origins])
+        columns.append(np.nan_to_num(usual_day - self._usual_day[origins]) * self._swing[origins])
         return np.stack(columns, axis=1)
 
     def _targets(self, origins: Indices, distances: Indices, period: int) -> Indices:
@@ -190,6 +193,8 @@ def _fit_distance(views: _Views, distance: int, step_s: float, quantile: float) 
     origins = np.flatnonzero(~np.isnan(logarithms[:-distance] + logarithms[distance:]))
     if len(origins) < _FEW_ERRORS:
         return prior, _UNKNOWN_SPREAD
+    if len(origins) > 3 * views.day + _FEW_ERRORS:
+        origins = origins[views.day :]  # the first day had no season to go by, unlike those to come
     independent = max(len(origins) / max(distance, 3600 / step_s), 1.0)
     stiffness = _RIDGE * (21 * DAY_S / (len(origins) * step_s) / independent) ** 2
     origins = origins[:: -(len(origins) // _MOST_ORIGINS + 1)]
@@ -197,12 +202,14 @@ def _fit_distance(views: _Views, distance: int, step_s: float, quantile: float) 
     unexplained = logarithms[origins + distance] - logarithms[origins] - terms @ prior
     recency = 0.5 ** ((origins[0] - origins) / max(_HALF_LIFE_S / step_s, _FEW_ERRORS))
     correction = np.zeros(len(prior))
-    for _ in range(4):  # Huber's weights, so that spikes do not steer the fit
+    prior_error = np.mean(np.abs(unexplained)) + 1e-6
+    for _ in range(5):  # Huber's weights, so that spikes do not steer the fit
         errors = np.abs(unexplained - terms @ correction)
         weights = recency / np.maximum(errors / (np.median(errors) + 1e-6), 1.0)
         weighted = terms.T * (weights / weights.sum())
         gram = weighted @ terms
-        ridge = np.eye(len(prior)) * (stiffness * np.trace(gram) / len(prior) + 1e-9)
+        noise = (np.mean(errors) / prior_error) ** 2  # a regular link shows its ways in fewer days
+        ridge = np.eye(len(prior)) * (noise * stiffness * np.trace(gram) / len(prior) + 1e-9)
         correction = np.linalg.solve(gram + ridge, weighted @ unexplained)
     margin = np.quantile(unexplained - terms @ correction, quantile, weights=recency, method="inverted_cdf")
     return prior + correction, max(float(margin), 0.0)

@@ -21,9 +21,9 @@ from haulplan.scheduling.events import CapacityLost, Loss
 from haulplan.scheduling.steps import Steps
 
 CAUSE = "other traffic"
-STALE_AFTER_S = 3 * STEP_S
-SCORED_STEPS = 12  # forecasts are scored an hour ahead
 
+_STALE_AFTER_S = 3 * STEP_S
+_SCORED_STEP = 11  # of a forecast: the one that ends an hour ahead
 _ABSURD = 2.0  # times the capacity
 _UNMEASURED_SHARE = 0.5  # of a link that should be measured and never was
 _GRAIN = 0.01  # of the capacity; finer changes are not worth a new plan
@@ -42,8 +42,7 @@ class Watch:
     rejected: int = 0
     outlook: Outlook | None = None
     upper: Steps | None = None
-    # By step: the mean and the upper quantile that were forecast for it.
-    foretold: dict[int, tuple[float, float]] = field(default_factory=dict)
+    foretold: deque[tuple[int, float]] = field(default_factory=lambda: deque(maxlen=2 * _SCORED_STEP))
 
     @property
     def sampled_s(self) -> float:
@@ -57,7 +56,7 @@ class Watch:
 
     def trouble(self, now_s: float) -> str | None:
         return self.problem or (
-            "no sample has come lately" if now_s > self.sampled_s + STALE_AFTER_S else None
+            "no sample has come lately" if now_s > self.sampled_s + _STALE_AFTER_S else None
         )
 
     def losses(self, now_s: float) -> tuple[Loss, ...]:
@@ -134,15 +133,23 @@ class LoadMonitor:
         """Nothing, unless what must be held back has changed."""
         for arc, forecast in self.take_due_forecasts(now_s).items():
             self.adopt(arc, forecast())
+        return self.changes(now_s)
+
+    def changes(self, now_s: float) -> list[CapacityLost]:
+        """As `events`, by the forecasts adopted so far."""
         touched, self._touched = self._touched, {}
         losses = {arc: self.watches[arc].losses(now_s) if arc in self.watches else () for arc in touched}
         changed = {arc: each for arc, each in losses.items() if each != self._told.get(arc, ())}
         self._told |= changed
         return [CapacityLost(now_s, CAUSE, changed)] if changed else []
 
+    def held_back_bytes_per_s(self, arc: Arc, at_s: float) -> float:
+        return sum(each.bytes_per_s for each in self._told.get(arc, ()) if each.start_s <= at_s < each.end_s)
+
     def take_due_forecasts(self, now_s: float) -> dict[Arc, Callable[[], Outlook]]:
         """For a caller who would rather work them out elsewhere, and `adopt` them, than wait in `events`."""
-        step, due = step_of(now_s), {}
+        step = step_of(now_s)
+        due: dict[Arc, Callable[[], Outlook]] = {}
         if step != self._forecast_step:
             self._forecast_step = step
             for arc, watch in list(self.watches.items()):
@@ -152,15 +159,14 @@ class LoadMonitor:
                     due[arc] = partial(Outlook.after, past, step, watch.outlook)
                 elif watch.recent and watch.sampled_s < (step - 1) * STEP_S:
                     del self.watches[arc]  # its last sample has left the history
-        return dict(due)
+        return due
 
     def adopt(self, arc: Arc, outlook: Outlook) -> None:
         if watch := self.watches.get(arc):
             watch.outlook, watch.upper = outlook, Steps.from_changes(outlook.upper_changes())
-            scored = outlook.first_step + SCORED_STEPS - 1
-            watch.foretold[scored] = outlook.at(scored)
-            if len(watch.foretold) > STEPS_PER_DAY + SCORED_STEPS:
-                del watch.foretold[next(iter(watch.foretold))]
+            watch.foretold.append(
+                (outlook.first_step + _SCORED_STEP, float(outlook.forecast.mean[_SCORED_STEP]))
+            )
             self._touched[arc] = None
 
     def change_network(self, network: Network) -> None:
@@ -174,20 +180,15 @@ class LoadMonitor:
             else:
                 del self.watches[arc]
 
-    def accuracy(self, now_s: float) -> tuple[float, float] | None:
-        """Of the last day's forecasts: their error as a share of the load, and the quantile's coverage."""
-        end, rows = step_of(now_s), []
+    def take_forecast_error(self, now_s: float) -> tuple[float, float]:
+        """Absolute errors and true loads, each summed over the steps that have ended since the last call."""
+        error = actual = 0.0
         for watch in self.watches.values():
-            past = watch.history.between(end - STEPS_PER_DAY, end)
-            rows += [
-                (past[step - end], *each)
-                for step, each in watch.foretold.items()
-                if 0 < end - step <= len(past)
-            ]
-        truth, mean, upper = np.array([row for row in rows if not math.isnan(row[0])]).reshape(-1, 3).T
-        if not truth.sum():
-            return None
-        return float(np.abs(mean - truth).sum() / truth.sum()), float(np.mean(truth <= upper * (1 + 1e-6)))
+            while watch.foretold and watch.foretold[0][0] < step_of(now_s):
+                step, mean = watch.foretold.popleft()
+                if not math.isnan(load := float(watch.history.between(step, step + 1)[0])):
+                    error, actual = error + abs(mean - load), actual + load
+        return error, actual
 
     def levels_to_json(self) -> list[Any]:
         """Enough to hold capacity back from the first moment after a restart."""

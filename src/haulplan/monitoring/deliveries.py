@@ -174,10 +174,7 @@ class DeliveryMonitor:
     def _path(self, hop: Hop) -> list[Arc]:
         topology = self._topology
         if hop not in self._paths:
-            if (
-                not all(map(topology.is_agent, hop))
-                or hop.receiver not in topology.path_tree(hop.sender).parents
-            ):
+            if not all(map(topology.is_agent, hop)) or not topology.reaches(*hop):
                 return []
             self._paths[hop] = [topology.resources[each].arcs[0] for each in topology.links_crossed(hop)]
         return self._paths[hop]

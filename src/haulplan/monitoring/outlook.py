@@ -1,6 +1,5 @@
 """A link's forecast for the week to come, on the clock."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -43,11 +42,3 @@ class Outlook:
                 yield (self.first_step + start) * STEP_S, float(upper[start:end].max())
                 start = end
         yield (self.first_step + AHEAD_STEPS) * STEP_S, float(upper[STEPS_PER_DAY:].max())
-
-    def at(self, step: int) -> tuple[float, float]:
-        """The mean and the upper quantile; NaN outside the week."""
-        if not 0 <= step - self.first_step < AHEAD_STEPS:
-            return math.nan, math.nan
-        return float(self.forecast.mean[step - self.first_step]), float(
-            self.forecast.upper[step - self.first_step]
-        )

@@ -1,0 +1,15 @@
+"""What a server is told about monitoring and tuning when it starts."""
+
+import socket
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class FeedbackOptions:
+    adapt: bool = True
+    review_every_s: float = 300.0
+    monitor_every_s: float = 15.0
+    prometheus_url: str | None = field(default=None, repr=False)
+    apmon_receiver: socket.socket | None = None  # bound at the start, so that a busy port is an error then
+    apmon_target: tuple[str, int] | None = None
+    apmon_password: str = field(default="", repr=False)
