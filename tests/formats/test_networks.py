@@ -2,6 +2,7 @@ import gzip
 import json
 
 import pytest
+import yaml
 
 from haulplan.formats import network_from_document, network_to_document, read_network
 from haulplan.formats.documents import yaml_text
@@ -44,6 +45,7 @@ def test_xml_in_the_encoding_that_it_declares(saved):
     "save",
     [
         lambda text: text.encode("cp1252"),
+        lambda text: "// exported\n" + json.dumps(yaml.safe_load(text), indent=1),
         lambda text: text.encode("utf-16-le"),
         lambda text: gzip.compress(text.encode()),
         lambda text: text.replace("ü", "u\u0308", 1),

@@ -46,6 +46,7 @@ FORMS = {
     "title and gaps": "Transfers, week 3\n\n" + TEXT.replace("\n", "\n,,,\n\n"),
     "reordered, with notes": "\n".join(",".join(['"a, note"', *row[::-1]]) for row in (HEADER, *ROWS)),
     "json lines": "\n".join(map(json.dumps, RECORDS)),
+    "json with a comment": "// exported\n" + json.dumps(RECORDS),
     "json": json.dumps(RECORDS, indent=2),
     "xlsx": workbook([["Notes"]], [["Title"], [], HEADER, *([*map(typed, row)] for row in ROWS)]),
 }
@@ -101,6 +102,7 @@ def test_flags_settle_what_is_ambiguous(saved):
         (f'{ENDS},size\ngeneva,"lyon,1\ngeneva,lyon,1', "row 2: a quote opens and never closes"),
         ("geneva,lyon,1", "no header"),
         (workbook([["from", "to", "size", "by"], ["geneva", "lyon", 1, "=5*60"]]), "D2 holds a formula"),
+        (workbook([["from", "to", "size", "by"], ["geneva", "lyon", 1, 46405.25]]), "day numbers"),
         (FORMS["xlsx"][:900], "no readable xlsx"),
     ],
     ids=lambda value: value[:30] if isinstance(value, str) else "xlsx",

@@ -13,6 +13,7 @@ BLANKS = frozenset(("", "-", "\u2013", "\u2014", "na", "n/a", "#n/a", "null", "n
 _WITH_UNIT = re.compile(rf"({NUMERAL}) ?[^\d]*")
 _PLAIN = re.compile(NUMERAL)
 _DOTTED_DATE = re.compile(r"\d\d?\.\d\d?\.\d\d(\d\d)?|\d{4}\.\d\d?\.\d\d?")
+_DAY_NUMBER = re.compile(r"[45]\d{4}(\.\d+)?")  # the years 2009 to 2064
 _SHAPE = str.maketrans("23456789", "11111111")
 _LIKELY = {DecimalMark.POINT: DecimalMark.PROBABLY_POINT, DecimalMark.COMMA: DecimalMark.PROBABLY_COMMA}
 
@@ -57,6 +58,16 @@ def is_plain_number(text: str) -> bool:
     if text.replace(".", "", 1).isdecimal():
         return True
     return _PLAIN.fullmatch(text) is not None and not _DOTTED_DATE.fullmatch(text)
+
+
+def refuse_day_numbers(times: Iterable[str]) -> None:
+    """A workbook stores a date as a count of days. Without its format, that would pass for seconds."""
+    matches = {_DAY_NUMBER.fullmatch(cell) is not None for cell in times if cell}
+    if matches == {True}:
+        raise InputError(
+            "its times look like a spreadsheet's day numbers: format them as dates, "
+            "or save it as CSV if they are seconds"
+        )
 
 
 def with_remedy(error: InputError) -> str:

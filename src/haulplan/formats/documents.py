@@ -29,6 +29,11 @@ class Located(dict[str, Any]):
         self.lines: dict[str, int] = {}
 
 
+def without_json_comments(text: str) -> str:
+    """Empties the lines that are only a comment. No JSON string spans lines, so none is harmed."""
+    return re.sub(r"^[ \t]*+(?:#|//).*", "", text, flags=re.MULTILINE)
+
+
 def parse_json(text: str) -> Any:
     # Counted before parsing, since a few bytes of text can become a large object.
     brackets = text.count("[") + text.count("{")

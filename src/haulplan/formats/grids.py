@@ -10,7 +10,7 @@ from datetime import date, time, timedelta
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
-from haulplan.formats.documents import parse_json
+from haulplan.formats.documents import parse_json, without_json_comments
 from haulplan.formats.fields import scalar_text
 from haulplan.formats.text import FilePath, decode, naming, read_bytes
 from haulplan.model.errors import InputError
@@ -23,6 +23,7 @@ _LARGEST_FILE_BYTES = 200_000_000
 _LONGEST_LINE = 1_000_000
 _GUARDS = ("'", '="')
 _UNCOMPUTED = re.compile(rb'<c r="(\w+)"(?![^<>]*t="str")[^<>]*><f[^<>]*>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
+_JSON_START = re.compile(r"\s*+(?:(?:#|//).*+\s*+)*+(?:\[\s*+)?\{")
 _DELIMITERS = "\t;,|"
 
 
@@ -34,6 +35,7 @@ class Row(NamedTuple):
 class Grid(NamedTuple):
     rows: list[Row]  # none is empty
     delimiter: str = ""
+    is_workbook: bool = False
 
 
 # How much the first rows look like the wanted table. It chooses among delimiters, and among sheets.
@@ -43,15 +45,15 @@ Likeness = Callable[[Sequence[Row]], float]
 def read_grid(path: FilePath, likeness: Likeness) -> Grid:
     content = read_bytes(path, _LARGEST_FILE_BYTES)
     if content.startswith(b"PK\x03\x04"):
-        return Grid(_spreadsheet_rows(content, likeness))
+        return Grid(_spreadsheet_rows(content, likeness), is_workbook=True)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("an xls or password-protected workbook is not read: save it as xlsx or CSV")
     text = decode(content)
     del content
     if text.count("\n") - text.count("\n\n") > MOST_ROWS + HEAD_ROWS:
         raise _too_long()
-    if text.lstrip().startswith("{") or "".join(text[:200].split()).startswith("[{"):
-        return Grid(_bounded(_json_rows(text)))
+    if _JSON_START.match(text[:_LONGEST_LINE]):
+        return Grid(_bounded(_json_rows(without_json_comments(text))))
     head = text[:_LONGEST_LINE]
     if len(text) > _LONGEST_LINE and "\n" not in head:
         raise InputError(f"line 1 is longer than the limit of {_LONGEST_LINE:,} characters")
@@ -144,7 +146,7 @@ def _json_records(text: str) -> Iterator[tuple[int, Any]]:
         yield from enumerate(parse_json(text), 1)
         return
     for number, line in enumerate(_lines(text), 1):
-        if line.strip() and not line.lstrip().startswith("#"):
+        if line.strip():
             try:
                 yield number, parse_json(line.strip().removesuffix(","))
             except InputError as error:

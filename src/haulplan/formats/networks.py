@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from haulplan.formats.documents import parse_json, parse_xml, parse_yaml
+from haulplan.formats.documents import parse_json, parse_xml, parse_yaml, without_json_comments
 from haulplan.formats.foreign import ForeignGraph
 from haulplan.formats.graphs import from_gml, from_graphml, from_node_link
 from haulplan.formats.network_document import network_from_document
@@ -74,7 +74,8 @@ def _parse(text: str) -> Any:
         return from_sndlib_native(text)
     if re.search(r"^[ \t]*graph\s*\[", beginning, re.MULTILINE):
         return from_gml(text)
-    document = _json_or_yaml(text) if beginning.startswith("{") else parse_yaml(text)
+    is_json = without_json_comments(beginning).lstrip().startswith("{")
+    document = _json_or_yaml(without_json_comments(text)) if is_json else parse_yaml(text)
     if not isinstance(document, dict):
         raise InputError("it is no network: expected YAML or JSON with `links`, GraphML, GML or SNDlib")
     if "adjcies" in document:

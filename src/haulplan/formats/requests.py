@@ -150,6 +150,8 @@ class _Table:
             raise InputError("the table has a header and no rows")
         numeric = {field: self._cells(field) for field in self._columns if field not in _TEXTS}
         self._times = {field: numeric[field] for field in _TIMES if field in numeric}
+        if grid.is_workbook:
+            columns.refuse_day_numbers(chain(*self._times.values()))
         self._marks = columns.decimal_marks(numeric, grid.delimiter, conventions)
         self._date_order = columns.date_order(chain(*self._times.values()), conventions)
         self._zones = dict.fromkeys(_TIMES, conventions.zone)

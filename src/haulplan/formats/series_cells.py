@@ -6,7 +6,7 @@ from itertools import pairwise, takewhile
 from statistics import median_low
 from typing import NamedTuple
 
-from haulplan.formats.columns import BLANKS, Conventions
+from haulplan.formats.columns import BLANKS, Conventions, refuse_day_numbers
 from haulplan.formats.grids import HEAD_ROWS, Grid, Row, read_grid
 from haulplan.formats.problems import Problems
 from haulplan.formats.text import FilePath
@@ -49,8 +49,10 @@ def read_series_cells(path: FilePath, conventions: Conventions) -> SeriesCells:
         if any(row.cells[width:]):
             problems.add(f"row {row.number}", "it has more cells than the first row")
     problems.check()
-    times = map(" ".join, zip(*(_column(rows, position) for position in time_columns), strict=True))
-    return SeriesCells([row.number for row in rows], list(times), _column(rows, value_column), grid.delimiter)
+    times = list(map(" ".join, zip(*(_column(rows, position) for position in time_columns), strict=True)))
+    if grid.is_workbook:
+        refuse_day_numbers(times)
+    return SeriesCells([row.number for row in rows], times, _column(rows, value_column), grid.delimiter)
 
 
 def _is_data(row: Row) -> bool:
