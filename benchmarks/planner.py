@@ -98,8 +98,8 @@ def first_answer(path):
     network = read_network(path, default_bytes_per_s=GIGABIT_BYTES_PER_S)
     read_s = time.process_time() - began_s
     topology = Topology(network)
-    source = topology.path_tree(next(iter(network.nodes))).order[-1]
-    destination = topology.path_tree(source).order[-1]
+    *_, source = topology.path_tree(next(iter(network.nodes))).nearest_first()
+    *_, destination = topology.path_tree(source).nearest_first()
     size_bytes = round(100 * GIGABIT_BYTES_PER_S)
     request = make_request(
         id="r", sources=[source], destinations=[destination], now_s=0, size_bytes=size_bytes, deadline_s=100

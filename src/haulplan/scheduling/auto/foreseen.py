@@ -33,7 +33,7 @@ class Foreseen:
         if not self._bookings or not policy.settings.prices:
             return []
         start_s, twin = booking.window(now_s)[0], self._twin(booking)
-        crossed = {each for lanes in policy.choices(booking) for lane in lanes for each in lane.resources}
+        crossed = {each for lane in policy.all_lanes(booking) for each in lane.resources}
         rivals = (
             other
             for other in self._bookings

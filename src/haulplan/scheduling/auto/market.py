@@ -147,7 +147,7 @@ class Market:
         start_s, _, duration_s = reservations.wanted_span(booking, ledger.now_s)
         if duration_s <= 0:
             return None
-        lanes = [lane for lanes in self._policy.choices(booking) for lane in lanes]
+        lanes = self._policy.all_lanes(booking)
         return reservations.first_fit(
             ledger, booking, lanes, max(start_s, from_s), ledger.horizon_end_s, duration_s
         )

@@ -16,6 +16,8 @@ from haulplan.scheduling.topology import Lane
 _FEW_ROUTES = 2
 _COMPETITORS = 80
 _COMPETITORS_PER_NEWCOMER = 2
+# A programme that holds every promise plans much better, so a batch may spend more to get one.
+_ALL, _ALL_PER_REQUEST = 200, 20
 
 
 class Reshuffle:
@@ -49,6 +51,8 @@ class Reshuffle:
         if not members:
             return
         limit = _COMPETITORS + _COMPETITORS_PER_NEWCOMER * len(members)
+        if len(ledger.bookings) < min(_COMPETITORS + _ALL_PER_REQUEST * len(self._tentative), _ALL):
+            limit = max(limit, _ALL + _ALL_PER_REQUEST)
         others, complete = competitors(self._policy, members, origin_s, limit)
         members += self._members(
             [each for each in others if each in self._tentative], origin_s, Role.NEWCOMER

@@ -49,7 +49,7 @@ class Yielding:
         """The transfers on its routes in its window, the latest deadline first."""
         ledger, now_s = self._ledger, self._ledger.now_s
         start_s, end_s = booking.window(now_s)
-        lanes = [lane for lanes in self._policy.choices(booking) for lane in lanes]
+        lanes = self._policy.all_lanes(booking)
         crossed = dict.fromkeys(each for lane in lanes for each in lane.resources)
         users = (
             other for each in crossed for other in islice(ledger.users(each, start_s, end_s), _MOST_SEEN)
