@@ -16,7 +16,7 @@ PLAUSIBLE = {
     "end": ["2h"],
     "link": ["direct", "spur"],
     "node": ["r", "lonely"],
-    "transfer_id": ["known"],
+    "transfer_id": ["reported"],
     "epoch": [0],
     "instance": ["the same"],
     "wait_s": [0],
@@ -30,8 +30,9 @@ def before_call(context, case, kwargs):
     case.headers["Authorization"] = f"Bearer {token}"
     if case.path == "/v1/transfers" and isinstance(case.body, dict):
         case.body = {"source": "", "destination": "", "deadline": ""} | case.body
-    for part in (case.body, case.query, case.path_parameters):
-        _mend(part)
+    if "{transfer_id}" in case.path and chance.random() < 0.85:
+        case.path_parameters["transfer_id"] = "cancelled" if case.path.endswith("cancel") else "known"
+    _mend([case.body, case.query])
 
 
 def _mend(value):

@@ -160,9 +160,9 @@ def test_an_agent_that_was_replaced_is_turned_away_when_it_wakes(site):
 )
 def test_a_senseless_report_harms_nothing(site, agents, report):
     sent = site.submit("c:/x", "b:/x", deadline="1h")
-    for node in "cb":
-        body = {"transfer_id": sent["id"], "epoch": agents[node].order(sent).epoch, **report}
-        assert agents[node].sync(reports=[body]).status_code in (200, 422)
+    reports = [{"transfer_id": sent["id"], "epoch": agents["b"].order(sent).epoch, **report}]
+    body = {"address": "b.invalid:1", "instance": "1", "reports": reports}
+    assert site.call("POST", "/v1/agent/sync", body, token=agents["b"].token).status_code == 422
     assert (site.show(sent)["size"], site.show(sent)["delivered"]) == (MB, 0)
 
 

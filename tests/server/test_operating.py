@@ -2,6 +2,7 @@
 
 import json
 import signal
+import time
 
 import httpx
 import pytest
@@ -37,6 +38,15 @@ def test_a_drained_node_relays_nothing_and_takes_nothing_new(site):
     finally:
         site.ok("POST", "/v1/drain", {"node": "r", "drained": False})
     assert not site.show(sent)["at_risk"]
+
+
+def test_a_drained_node_finishes_what_it_has_even_without_a_deadline(site):
+    sent = site.submit("r:/x", "b:/x", size="20 GB")
+    try:
+        site.ok("POST", "/v1/drain", {"node": "r"})
+        assert site.show(sent)["flows"][-1]["end"] > time.time() + 60
+    finally:
+        site.ok("POST", "/v1/drain", {"node": "r", "drained": False})
 
 
 def test_a_transfer_outlasts_the_removal_of_its_node(site):

@@ -17,7 +17,8 @@ def test_no_call_ends_in_a_server_error_or_an_undocumented_answer(tmp_path):
         (schema := tmp_path / "openapi.json").write_bytes(site.call("GET", "/openapi.json").content)
         for node in "abc":
             site.stand_in(node)
-        site.submit("a:/x", "lonely:/x", id="known", start="2h", deadline="3h")
+        for name in ("known", "reported", "cancelled"):
+            assert site.submit("a:/x", "lonely:/x", id=name, start="1h", deadline="3h")["accepted"]
         hooks = {
             "SCHEMATHESIS_HOOKS": "schema_hooks",
             "PYTHONPATH": str(Path(__file__).parent),

@@ -21,8 +21,8 @@ from haulplan.store.database import DatabaseUnavailable, explained, is_sqlite, n
 from haulplan.store.rows import Writes
 
 _LOCK = 0x706C616E
-_BEAT_EVERY_S = 1.0
-_SILENCE_S = 5.0
+_BEAT_EVERY_S = 0.5
+_SILENCE_S = 4.0
 _ROW = tables.leadership
 _BEAT = update(_ROW).where(_ROW.c.term == bindparam("held")).values(beat=_ROW.c.beat + 1)
 _END_HOLDER = text(
