@@ -74,6 +74,7 @@ def test_a_series_is_background_traffic():
         ("simulate n.yaml r.csv --slow-agents 3", "has 2"),
         ("simulate n.yaml r.csv --repair soon", "--repair"),
         ("plan n.yaml r.csv --exact --policy first-come", "--exact"),
+        ("compare n.yaml r.csv --dask foo://x", "--dask"),
         ("compare n.yaml r.csv -o missing/report.html", "--output"),
     ],
 )

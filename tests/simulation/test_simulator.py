@@ -124,6 +124,14 @@ def test_a_held_rate_is_broken_by_traffic_that_crowds_it():
     assert outcomes == ["done", "broken"]
 
 
+def test_a_whole_route_is_owed_its_time_and_no_rate():
+    whole, failure = ask("whole", None, 20, bytes_per_s=math.inf), Conditions((Outage("a-b", 5, 6),))
+    runs = (
+        simulate(chain(), [whole], FIRST_COME, conditions=c) for c in (steady_background(chain(), 9), failure)
+    )
+    assert [run.fates[0].outcome for run in runs] == ["done", "broken"]
+
+
 @pytest.mark.parametrize("conditions", [steady_background(chain(), 500), Conditions(paces={"b": 0.5})])
 def test_half_the_rate_takes_twice_as_long(conditions):
     fate = simulate(chain(), [ask("r", 100_000, 150)], FIRST_COME, conditions=conditions).fates[0]

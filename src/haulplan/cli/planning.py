@@ -47,7 +47,7 @@ def plan(
     network = checked_network(network_file, default_capacity)
     conventions = reading.conventions(timezone, date_order, decimal)
     requests = read_requests(requests_file, network, conventions=conventions)
-    now_s = min(min(request.submitted_s, request.start_s) for request in requests)
+    now_s = min(request.submitted_s for request in requests)
     make_policy = partial(ExactPolicy, node_limit=search_nodes) if exact else named_policy
     scheduler = Scheduler(network, settings, now_s, make_policy=make_policy)
     run = simulator.plan(scheduler, requests)

@@ -29,12 +29,14 @@ def dask_cluster(address: str) -> Iterator[Executor]:
     """Its workers need the same version of haulplan."""
     try:
         from distributed import Client, KilledWorker
+        from distributed.comm import get_address_host_port
     except ImportError:
         raise InputError("--dask needs the extra: pip install 'haulplan[dask]'") from None
     try:
+        get_address_host_port(address)  # a client that fails on its address hangs when it is closed
         client = Client(address, timeout=_CONNECT_S, set_as_default=False)
-    except ValueError as error:
-        raise InputError(f"--dask: {error}") from None
+    except ValueError:
+        raise InputError(f"--dask: {address!r} is not an address such as tcp://HOST:8786") from None
     except OSError:
         raise HaulplanError(f"--dask: no scheduler answers at {address}") from None
     with client:

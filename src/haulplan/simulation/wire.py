@@ -19,6 +19,7 @@ class Haul:
 
     fate: Fate
     due_bytes: float
+    first_held_s: float = 0.0  # of a whole route, which is owed that time at whatever rate it then has
     plan: Sequence[Flow] = ()
     sent_bytes: float = 0.0
     version: int = 0  # counts plans, so that an alarm set under an older one is ignored
@@ -55,6 +56,14 @@ class Haul:
             flows.append(flow)
 
 
+def _covered_s(flows: Sequence[Flow]) -> float:
+    covered_s, until_s = 0.0, -math.inf
+    for flow in sorted(flows, key=lambda flow: flow.start_s):
+        covered_s += max(flow.end_s - max(flow.start_s, until_s), 0.0)
+        until_s = max(until_s, flow.end_s)
+    return covered_s
+
+
 Alarm = Callable[[float], Event | None]
 
 
@@ -82,7 +91,8 @@ class Wire:
         request = fate.request
         is_hold = request.bytes_per_s is not None
         due_bytes = sum(flow.size_bytes for flow in plan) if is_hold else request.size_bytes or 0
-        self.hauls[request.id] = haul = Haul(fate, due_bytes)
+        held_s = _covered_s(plan) if request.bytes_per_s == math.inf else 0.0
+        self.hauls[request.id] = haul = Haul(fate, due_bytes, held_s)
         self.follow(haul, plan, fate.decided_s)
 
     def follow(self, haul: Haul, plan: Sequence[Flow], now_s: float) -> None:
@@ -100,7 +110,7 @@ class Wire:
         del self.hauls[haul.id]
         fate, request = haul.fate, haul.fate.request
         haul.plan = ()
-        if haul.is_whole_with(0):
+        if haul.is_whole_with(0) or 0 < haul.first_held_s * (1 - _ROUNDING) <= _covered_s(fate.flows):
             last_s = max((flow.end_s for flow in fate.flows), default=max(fate.decided_s, request.start_s))
             fate.finished_s = last_s + (0.0 if haul.is_hold else request.overhead_s)
         fate.flows.sort(key=lambda flow: flow.start_s)
