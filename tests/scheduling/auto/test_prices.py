@@ -134,3 +134,9 @@ def test_foreseen_demand_outbids_what_would_displace_it():
 def test_foreseen_demand_books_nothing_and_needs_prices():
     story, _ = expecting(prices=False)
     assert story.send("ab", 1000, 100, after_s=1000, profit=5).accepted
+
+
+def test_foreseen_demand_is_not_shaved_at_a_price(busy):
+    story = taught(busy)
+    story.tell(events.DemandExpected, (story.request("bc", 900, 100, after_s=5, profit=50, tenant="lab"),))
+    assert story.send("bc", 300, 110, profit=20).refusal.cause is RefusalCause.PRICE

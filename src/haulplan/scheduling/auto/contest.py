@@ -7,6 +7,7 @@ next, then serves each wholly or not at all.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from haulplan.scheduling.ledger import Ledger
 
 _ITERATIONS = 30_000
 _WHOLE = 1e-5  # a share this near to 0 or 1 is taken for it
+_CHEAP_EDGES = 16
 _URGENT = 12  # members that get edges of their own beside a promise that a grid cannot hold
 
 # In units of the members' usual profit per byte.
@@ -58,6 +60,7 @@ class Contest:
         members, sizes = programme.members, programme.sizes_bytes
         self._promised = np.array([member.role is Role.PROMISE for member in members])
         self._newcomers = np.array([member.role is Role.NEWCOMER for member in members])
+        self._indivisible = self._newcomers | [member.role is Role.FORESEEN for member in members]
         worth = np.array([member.profit_per_byte for member in members])
         usual = float(np.median(worth[worth > 0])) if (worth > 0).any() else 1.0
         if warmth.usual_per_byte and 0.5 < usual / warmth.usual_per_byte < 2:
@@ -93,7 +96,10 @@ class Contest:
         """
         room = Room(ledger, members)
         usual_s = float(np.median(room.ends_s - room.starts_s))
-        edges_s = grid.cut(ledger, room.marks_s(), usual_s, warmth.edges_s, ())
+        # Prices bring a programme for almost every batch; without them one can afford more cells.
+        cheap = _CHEAP_EDGES if prices.per_byte or crowded else 2 * _CHEAP_EDGES
+        cut = partial(grid.cut, ledger, room.marks_s(), usual_s, warmth.edges_s, cheap)
+        edges_s = cut(())
         for _ in range(0 if crowded else 2):
             contest = cls._solved(Programme(members, room, edges_s), prices, ledger.now_s, warmth)
             if contest is None or not (short := [members[index] for index in contest._short_promises()]):
@@ -101,7 +107,7 @@ class Contest:
             due_s = max(member.end_s for member in short)
             urgent = sorted((each for each in members if each.end_s <= due_s), key=lambda each: each.end_s)
             required_s = {at_s for each in (*short, *urgent)[:_URGENT] for at_s in (each.start_s, each.end_s)}
-            edges_s = grid.cut(ledger, room.marks_s(), usual_s, warmth.edges_s, required_s)
+            edges_s = cut(required_s)
         members = [each.trimmed(edges_s) if each.role is Role.PROMISE else each for each in members]
         members = [each for each in members if each.size_bytes > 0]
         contest = cls._solved(
@@ -117,7 +123,7 @@ class Contest:
     def decide(self, nodes: int) -> dict[Member, list[Piece]] | None:
         """The plans of those that are served. The search goes on for `nodes` more solutions at most."""
         self._nodes_left = nodes
-        self._branch()
+        self._branch(self._cost, self._values)
         values = self._best[1]
         if values is None:
             return None
@@ -128,7 +134,7 @@ class Contest:
         """The profit at which the only newcomer would have broken even; None if it does not fit."""
         index = self._programme.members.index(member)
         if index not in self._costs_served:
-            self._try(index, 0.0)
+            self._try([index], 0.0)
         cost = self._costs_served[index] - (self._best[0] - self._losses[index])
         return float(cost * self._profit_unit) if math.isfinite(cost) else None
 
@@ -154,37 +160,42 @@ class Contest:
         short: list[int] = np.flatnonzero((self._lacking(self._values) > _WHOLE) & self._promised).tolist()
         return short
 
-    def _try(self, index: int, lacking: float) -> bool:
-        """Solves with this newcomer served (0) or left out (1)."""
-        self._solver.bound(self._first_loss + index, lacking, lacking or self._cushions[index])
+    def _settle(self, indexes: Sequence[int], lacking: float) -> None:
+        """These newcomers are served (0) or left out (1)."""
+        for index in indexes:
+            self._solver.bound(self._first_loss + index, lacking, lacking or self._cushions[index])
+
+    def _try(self, indexes: Sequence[int], lacking: float) -> bool:
+        self._settle(indexes, lacking)
         self._nodes_left -= 1
         sound = self.relax() and not self._short_promises()
         if not lacking:
-            self._costs_served[index] = self._cost if sound else math.inf
+            self._costs_served[indexes[0]] = self._cost if sound else math.inf
         return sound
 
-    def _branch(self) -> None:
-        """Looks for a better whole solution below the one just found."""
-        cost, lacking = self._cost, self._lacking(self._values)
+    def _branch(self, cost: float, values: Floats) -> None:
+        """Looks for a better whole solution below this one, taking the better branch first."""
         if cost >= self._best[0]:
             return
-        partial = np.flatnonzero(self._newcomers & (lacking > _WHOLE) & (lacking < 1 - _WHOLE))
-        if not len(partial):
-            self._best = cost, self._values
+        lacking = self._lacking(values)
+        parted = np.flatnonzero(self._indivisible & (lacking > _WHOLE) & (lacking < 1 - _WHOLE))
+        if not len(parted):
+            self._best = cost, values
             return
-        index = int(partial[np.argmax(self._losses[partial])])
+        most_valuable, *others = parted[np.argsort(-self._losses[parted], kind="stable")].tolist()
         if self._nodes_left > 0:
-            for choice in (0.0, 1.0) if lacking[index] < 0.5 else (1.0, 0.0):
-                if (self._nodes_left > 0 or self._best[1] is None) and self._try(index, choice):
-                    self._branch()
-            partial = np.array([index])
+            deciding = [most_valuable]
+            branches = [(self._cost, each, self._values) for each in (0.0, 1.0) if self._try(deciding, each)]
         elif self._best[1] is None:
-            for other in partial.tolist():
-                self._solver.bound(self._first_loss + other, 1.0, 1.0)
-            if self._try(index, 1.0):
-                self._branch()
-        for other in partial.tolist():
-            self._solver.bound(self._first_loss + other, 0.0, 1.0)
+            deciding = others or [most_valuable]
+            branches = [(self._cost, 1.0, self._values)] if self._try(deciding, 1.0) else []
+        else:
+            return
+        for branch_cost, choice, branch_values in sorted(branches, key=lambda branch: branch[:2]):
+            self._settle(deciding, choice)
+            self._branch(branch_cost, branch_values)
+        for index in deciding:
+            self._solver.bound(self._first_loss + index, 0.0, 1.0)
 
     def _bands(self, prices: Prices, now_s: float, least_price: float) -> tuple[Ints, Ints, Floats, Floats]:
         """The row, number, width (as a share of the row) and price of each band that matters."""

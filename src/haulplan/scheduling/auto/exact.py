@@ -146,7 +146,7 @@ class ExactPolicy(AutoPolicy):
             plans = contest.decide(len(transfers)) if contest.relax() else None
             if plans and ledger.try_replace({way.booking: pieces for way, pieces in plans.items()}):
                 hurry(ledger, [way.booking for way in plans])
-        yielding = Yielding(self, _MOVES, lambda booking, pieces: True)
+        yielding = Yielding(self, _MOVES)
         for booking in sorted(
             self._unplaced(list(chosen.values())),
             key=lambda each: (not each.is_exclusive, each.window(ledger.now_s)[1]),

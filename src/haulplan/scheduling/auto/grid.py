@@ -5,9 +5,8 @@ from collections.abc import Iterable, Sequence
 
 from haulplan.scheduling.ledger import Ledger
 
-_EXACT_EDGES = 16
-_MOST_EDGES = 40
-_COARSENESS = 0.35  # an edge may miss a deadline by this share of the time until then
+_MOST_EDGES = 48
+_COARSENESS = (0.0, 0.1, 0.35)  # an edge may miss a mark by such a share of the time until then
 _GROWTH = 2.0  # a cell ends at most this many times as far ahead as it starts
 _FINEST = 1 / 8  # of the usual window: nearer times are not told apart any better
 
@@ -17,9 +16,10 @@ def cut(
     marks_s: Iterable[float],
     usual_s: float,
     inherited_s: Sequence[float],
+    cheap_count: int,
     required_s: Iterable[float],
 ) -> list[float]:
-    """Edges from the first mark to the last, on or near every mark.
+    """Edges from the first mark to the last, on or near every mark: as near as `cheap_count` edges allow.
 
     Edges of the previous programme are kept, so that its solution is one of this programme too.
     """
@@ -27,13 +27,15 @@ def cut(
     origin_s, end_s = marks[0], marks[-1]
     finest_s = usual_s * _FINEST
     inherited = [at_s for at_s in inherited_s if origin_s < at_s < end_s]
-    edges = sorted({origin_s, end_s, *required_s, *(inherited if len(inherited) < _MOST_EDGES else ())})
-    if len(marks) <= _EXACT_EDGES:
-        edges = sorted({*edges, *marks})
-    for at_s in marks:
-        following = bisect_right(edges, at_s)
-        if at_s - edges[following - 1] > _COARSENESS * max(at_s - origin_s, finest_s):
-            edges.insert(following, at_s)
+    given = sorted({origin_s, end_s, *required_s, *(inherited if len(inherited) < _MOST_EDGES else ())})
+    for coarseness in _COARSENESS:
+        edges = list(given)
+        for at_s in marks:
+            following = bisect_right(edges, at_s)
+            if at_s - edges[following - 1] > coarseness * max(at_s - origin_s, finest_s):
+                edges.insert(following, at_s)
+        if len(edges) <= cheap_count:
+            break
     _split_long_cells(edges, marks, finest_s)
     if ledger.slot_s:
         edges = sorted({origin_s, end_s, *(max(ledger.snap_down(at_s), origin_s) for at_s in edges)})

@@ -27,9 +27,9 @@ _PROGRAMMES = 3  # and one more for each `_REQUESTS_PER_PROGRAMME`
 _REQUESTS_PER_PROGRAMME = 256
 _MOVES = 2048
 _PRICED_MOVES = 64  # prices keep room free, so there is less need
-_NODES = 40
-_PRICED_NODES = 6
-_RESCUE_NODES = 400
+_NODES = 60
+_PRICED_NODES = 8
+_RESCUE_NODES = 600
 
 _LOOK_AHEAD = 3 * _NEWCOMERS  # requests, when a long table is planned from start to end
 
@@ -64,7 +64,7 @@ class AutoPolicy(GreedyPolicy):
             reshuffle = Reshuffle(self, _NO_PRICES, Warmth(), bookings)
             for group in _groups(self._by_worth(self._unplaced(bookings))):
                 reshuffle.run(group, nodes=_RESCUE_NODES if len(bookings) <= _NEWCOMERS else _NODES)
-            yielding = Yielding(self, _MOVES, lambda booking, pieces: True)
+            yielding = Yielding(self, _MOVES)
             for booking in self._by_worth(self._unplaced(bookings)):
                 if not self.place(booking):
                     yielding.place(booking)
@@ -124,21 +124,22 @@ class AutoPolicy(GreedyPolicy):
         waiting = [booking for booking in waiting if not market.is_hopeless(booking)]
         if not waiting and not tidy_up:
             return False
-        if not prices.per_byte and self._all_yield(market, waiting):
+        # Those that are moved may land on foreseen demand long after the newcomers' deadlines.
+        rivals = (self._foreseen.rivals(each, math.inf) for each in waiting or batch[:1])
+        foreseen = list(dict.fromkeys(rival for each in rivals for rival in each))[:_NEWCOMERS]
+        yields_first = not (prices.per_byte or foreseen)
+        if yields_first and self._all_yield(market, waiting):
             return True
         transfers = [booking for booking in waiting if not booking.is_reservation]
+        nodes = _PRICED_NODES if prices.per_byte else _NODES
         for group in _groups(transfers or (batch[:1] if tidy_up else ())):
-            rivals = (self._foreseen.rivals(each, each.window(now_s)[1]) for each in group)
-            foreseen = list(dict.fromkeys(rival for each in rivals for rival in each))[:_NEWCOMERS]
-            reshuffle.run(
-                group, foreseen, nodes=_PRICED_NODES if prices.per_byte else _NODES, tidy_up=tidy_up
-            )
+            reshuffle.run(group, foreseen, nodes=nodes, tidy_up=tidy_up)
         if not trial:
             self._warmth = reshuffle.warmth
             if tidy_up or reshuffle.booked:
                 self._tidied_s = now_s
         yielding = Yielding(self, _PRICED_MOVES if prices.per_byte else _MOVES, market.affords)
-        for booking in self._unplaced(waiting if prices.per_byte or len(waiting) > 1 else ()):
+        for booking in self._unplaced(() if yields_first and len(waiting) == 1 else waiting):
             if booking.is_reservation or not reshuffle.complete:
                 yielding.place(booking)
         return True
@@ -171,7 +172,7 @@ class AutoPolicy(GreedyPolicy):
         for first in range(0, len(transfers), _NEWCOMERS):
             group = transfers[first : first + _NEWCOMERS]
             following = transfers[first + _NEWCOMERS : first + _NEWCOMERS + _LOOK_AHEAD]
-            reshuffle.run(group, following, nodes=_PRICED_NODES, origin_s=group[0].request.start_s)
+            reshuffle.run(group, later=following, nodes=_PRICED_NODES, origin_s=group[0].request.start_s)
 
     def _by_worth(self, bookings: Sequence[Booking]) -> list[Booking]:
         # Rounded, so that requests with the default profit stay in order of arrival.

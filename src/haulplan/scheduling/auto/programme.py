@@ -28,7 +28,8 @@ _CRUMB = 2e-6  # of a size: too little to be worth a flow
 class Role(Enum):
     PROMISE = auto()  # has to be served
     NEWCOMER = auto()  # is served wholly or not at all
-    FORESEEN = auto()  # competes for room, but is not booked
+    FORESEEN = auto()  # competes like a newcomer, but is not booked
+    LATER = auto()  # will be decided by a later programme; a part of it counts
 
 
 @dataclass(frozen=True, slots=True, eq=False)

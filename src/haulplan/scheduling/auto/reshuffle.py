@@ -38,6 +38,7 @@ class Reshuffle:
         newcomers: Sequence[Booking],
         foreseen: Sequence[Booking] = (),
         *,
+        later: Sequence[Booking] = (),
         nodes: int,
         origin_s: float = -math.inf,
         tidy_up: bool = False,
@@ -64,6 +65,7 @@ class Reshuffle:
         if not complete:  # a large network: fewer routes each, for the sake of more transfers
             members[len(chosen) :] = [each.narrowed(_FEW_ROUTES) for each in members[len(chosen) :]]
         members += self._members(foreseen, origin_s, Role.FORESEEN)
+        members += self._members(later, origin_s, Role.LATER)
         contest = Contest.prepare(ledger, members, self._prices, self.warmth, crowded=not complete)
         plans = contest.decide(nodes) if contest else None
         self.complete &= complete and plans is not None
@@ -72,7 +74,7 @@ class Reshuffle:
         self.warmth = contest.warmth()
         won = [member.booking for member in chosen if member in plans and not member.held]
         lost = [member.booking for member in chosen if member not in plans and member.held]
-        for_profit_alone = not (self._prices.per_byte or foreseen)
+        for_profit_alone = not (self._prices.per_byte or foreseen or later)
         if len(chosen) == 1 and chosen[0] not in plans and not (lost or for_profit_alone):
             self._outbid[chosen[0].booking] = contest, chosen[0]
         # A request that came alone and found room keeps it: it may be taking up an offer.

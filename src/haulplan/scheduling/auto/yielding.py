@@ -17,7 +17,10 @@ class Yielding:
     """Serves one batch, within one budget of moves."""
 
     def __init__(
-        self, policy: GreedyPolicy, moves: int, affords: Callable[[Booking, Sequence[Piece]], bool]
+        self,
+        policy: GreedyPolicy,
+        moves: int,
+        affords: Callable[[Booking, Sequence[Piece]], bool] = lambda booking, pieces: True,
     ) -> None:
         self._policy, self._ledger = policy, policy.ledger
         self._moves_left = moves
