@@ -3,6 +3,8 @@
 from abc import abstractmethod
 from bisect import bisect_left
 from collections.abc import Sequence
+from functools import partial
+from operator import add
 
 from haulplan.algorithms._blocks import Blocks, Slot, Summary
 from haulplan.algorithms._checks import InvalidProblemError, check_number
@@ -24,7 +26,7 @@ class _Fit(Blocks[Summary]):
         return slot
 
 
-class BestFit(_Fit[list[int]]):
+class BestFit(_Fit[tuple[list[float], list[int]]]):
     """Finds the least value that is at least the need, in sorted blocks of k slots (default: root of T).
 
     An update costs O(T / k + k log k) and a query O(k + (T / k) log k).
@@ -36,24 +38,21 @@ class BestFit(_Fit[list[int]]):
 
     def find(self, first: int, last: int, need: float) -> Slot | None:
         check_number("the need", need)
-        values, offsets, size = self._values, self._offsets, self._size
-
-        # Floats could round `need - offset` otherwise than they round the value that is reported.
-        def value_of(slot: int) -> float:
-            return values[slot] + offsets[slot // size]
-
-        candidates: list[int] = []
+        best: Slot | None = None
         for block, slots, is_whole in self._pieces(first, last):
-            rising = self._summaries[block]
-            if not is_whole:
-                rising = [slot for slot in rising if slot in slots]
-            place = bisect_left(rising, need, key=value_of)
-            candidates += rising[place : place + 1]
-        best = min(candidates, key=value_of, default=None)
-        return None if best is None else Slot(best, value_of(best))
+            rising, numbers = self._summaries[block]
+            offset = self._offsets[block]
+            # Floats could round `need - offset` otherwise than they round the value that is reported.
+            for place in range(bisect_left(rising, need, key=partial(add, offset)), len(rising)):
+                if is_whole or numbers[place] in slots:
+                    if best is None or rising[place] + offset < best.value:
+                        best = Slot(numbers[place], rising[place] + offset)
+                    break
+        return best
 
-    def _summarise(self, slots: range) -> list[int]:
-        return sorted(slots, key=self._values.__getitem__)
+    def _summarise(self, slots: range) -> tuple[list[float], list[int]]:
+        numbers = sorted(slots, key=self._values.__getitem__)
+        return [self._values[slot] for slot in numbers], numbers
 
 
 class ExactFit(_Fit[dict[float, int]]):
