@@ -140,3 +140,9 @@ def test_foreseen_demand_is_not_shaved_at_a_price(busy):
     story = taught(busy)
     story.tell(events.DemandExpected, (story.request("bc", 900, 100, after_s=5, profit=50, tenant="lab"),))
     assert story.send("bc", 300, 110, profit=20).refusal.cause is RefusalCause.PRICE
+
+
+def test_other_work_of_the_same_owner_is_not_taken_for_the_foreseen_request():
+    story, _ = expecting()
+    assert story.send("ab", 900, 1050, profit=1, tenant="lab").accepted
+    assert not story.send("ab", 500, 100, after_s=1000, profit=5).accepted

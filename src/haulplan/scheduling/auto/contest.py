@@ -69,6 +69,8 @@ class Contest:
         self._profit_unit = usual * usual_bytes
 
         rows, bands, widths, band_prices = self._bands(prices, now_s, _LEAST_PRICE * usual)
+        # The bands stand for past demand, of which a foreseen request is a part: it must not lose to them.
+        worth += [prices.of_lane(each.lanes[0], 0) if each.role is Role.FORESEEN else 0.0 for each in members]
         gains = np.clip(worth / usual, _LEAST_GAIN, _MOST_GAIN)
         dearest = max(gains[~self._promised].max(initial=1.0), band_prices.max(initial=0.0) / usual)
         self._losses = np.where(self._promised, _PROMISE * dearest, gains) * sizes / usual_bytes

@@ -61,26 +61,21 @@ class Foreseen:
                 return max(before - after, 0.0)
 
     def _twin(self, booking: Booking) -> Booking | None:
-        request, now_s = booking.request, self._policy.ledger.now_s
-        for other in self._bookings:
-            expected = other.request
-            alike = (expected.tenant, expected.sources, expected.destinations) == (
-                request.tenant,
-                request.sources,
-                request.destinations,
-            )
-            if (
-                alike
-                and _overlaps(other.window(now_s), booking.window(now_s))
-                and _is_near(expected.size_bytes, request.size_bytes)
-            ):
-                return other
-        return None
+        return next((each for each in self._bookings if _is_forecast_of(each.request, booking.request)), None)
 
 
 def _overlaps(one: tuple[float, float], other: tuple[float, float]) -> bool:
     return max(one[0], other[0]) < min(one[1], other[1])
 
 
-def _is_near(one: int | None, other: int | None) -> bool:
-    return math.isclose(one or 0, other or 0, rel_tol=0.5)
+def _is_forecast_of(expected: Request, request: Request) -> bool:
+    """The same owner and ends, with a size and a window that are roughly the same."""
+    deadline_s = expected.deadline_s or 0.0
+    leeway_s = (deadline_s - expected.start_s) / 2
+    return (
+        (expected.tenant, expected.sources, expected.destinations)
+        == (request.tenant, request.sources, request.destinations)
+        and abs(expected.start_s - request.start_s) <= leeway_s
+        and abs(deadline_s - (request.deadline_s or 0.0)) <= leeway_s
+        and math.isclose(expected.size_bytes or 0, request.size_bytes or 0, rel_tol=0.5)
+    )
