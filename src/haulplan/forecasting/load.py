@@ -203,12 +203,13 @@ def _fit_distance(views: _Views, distance: int, step_s: float, quantile: float) 
     recency = 0.5 ** ((origins[0] - origins) / max(_HALF_LIFE_S / step_s, _FEW_ERRORS))
     correction = np.zeros(len(prior))
     prior_error = np.mean(np.abs(unexplained)) + 1e-6
-    for _ in range(5):  # Huber's weights, so that spikes do not steer the fit
+    for attempt in range(4):  # Huber's weights, so that spikes do not steer the fit
         errors = np.abs(unexplained - terms @ correction)
-        weights = recency / np.maximum(errors / (np.median(errors) + 1e-6), 1.0)
+        weights = recency / np.maximum(errors / (np.mean(errors) + 1e-6), 1.0)
         weighted = terms.T * (weights / weights.sum())
         gram = weighted @ terms
-        noise = (np.mean(errors) / prior_error) ** 2  # a regular link shows its ways in fewer days
+        # A regular link shows its ways in fewer days. The first, loose fit tells how regular it is.
+        noise = (np.mean(errors) / prior_error) ** 2 if attempt else 0.01
         ridge = np.eye(len(prior)) * (noise * stiffness * np.trace(gram) / len(prior) + 1e-9)
         correction = np.linalg.solve(gram + ridge, weighted @ unexplained)
     margin = np.quantile(unexplained - terms @ correction, quantile, weights=recency, method="inverted_cdf")

@@ -43,6 +43,7 @@ class Pattern:
     period_s: float
     jitter_s: float
     occurrences: int
+    generous_bytes: int | None  # what is expected: room for the usual size would fail every other time
     rest_days: tuple[int, ...] = ()  # of a daily pattern: whole periods after `typical`, modulo 7
 
     def upcoming(self, now_s: float) -> Iterator[Request]:
@@ -56,6 +57,7 @@ class Pattern:
                 yield replace(
                     typical,
                     id=f"expected-{typical.id}-{beat}",
+                    size_bytes=self.generous_bytes,
                     submitted_s=typical.submitted_s + shift_s,
                     start_s=typical.start_s + shift_s,
                     deadline_s=None if typical.deadline_s is None else typical.deadline_s + shift_s,
@@ -172,15 +174,22 @@ def _pattern(beats: Mapping[int, Request], jitter: float) -> Pattern:
     latest, span = beats[0], max(beats)
     period_s = (latest.submitted_s - beats[span].submitted_s) / span
     period_s = next((each for each in _CLOCK_PERIODS_S if abs(each / period_s - 1) < 0.03), period_s)
-    recent = list(beats.values())[:5]
+    recent = list(beats.values())[:7]
+    sizes = [each.size_bytes or 0 for each in recent]
     typical = replace(
         latest,
-        size_bytes=latest.size_bytes and median_low(each.size_bytes or 0 for each in recent),
+        size_bytes=latest.size_bytes and median_low(sizes),
         profit=median_low(each.profit for each in recent),
     )
     seen = {-beat % 7 for beat in beats}
     rest_days = tuple(sorted(set(range(7)) - seen)) if period_s == DAY_S and span >= 13 else ()
-    return Pattern(typical, period_s, jitter * period_s, len(beats), rest_days)
+    # Lateness eats into the window as size does.
+    late_s = max(
+        abs(latest.submitted_s - beat * period_s - each.submitted_s) for beat, each in list(beats.items())[:3]
+    )
+    allowance = 1 + min(2 * late_s / max(_window_s(latest), 1.0), 0.1)
+    generous_bytes = latest.size_bytes and round((max(sizes) + (max(sizes) - min(sizes)) / 4) * allowance)
+    return Pattern(typical, period_s, jitter * period_s, len(beats), generous_bytes, rest_days)
 
 
 def _is_on_the_beat(request: Request, pattern: Pattern) -> bool:

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 
 from haulplan.model.network import Network
 from haulplan.model.plan import Hop
-from haulplan.model.units import LARGEST_BYTES
 from haulplan.monitoring.readings import Delivery
 from haulplan.protocol.agents import TransferReport
 
@@ -20,7 +19,7 @@ class AgentSource:
         for report in reports:
             for each in report.hops:
                 sizes = each.sent_bytes, each.planned_bytes
-                if each.interval_s >= 1e-6 and min(sizes) >= 0 and max(sizes) <= LARGEST_BYTES:
+                if each.interval_s >= 1e-6:
                     # An agent that is down, or a transfer in trouble, says nothing about the links.
                     is_fair = report.problem is None and self._is_up(each.receiver)
                     held_back = is_fair and (each.network_limited or each.stalled)

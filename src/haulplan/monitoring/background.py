@@ -135,9 +135,11 @@ class LoadMonitor:
             self.adopt(arc, forecast())
         return self.changes(now_s)
 
-    def changes(self, now_s: float) -> list[CapacityLost]:
-        """As `events`, by the forecasts adopted so far."""
-        touched, self._touched = self._touched, {}
+    def changes(self, now_s: float, most_arcs: int | None = None) -> list[CapacityLost]:
+        """As `events`, by the forecasts adopted so far. Arcs beyond `most_arcs` wait for the next call."""
+        touched = list(self._touched)[:most_arcs]
+        for arc in touched:
+            del self._touched[arc]
         losses = {arc: self.watches[arc].losses(now_s) if arc in self.watches else () for arc in touched}
         changed = {arc: each for arc, each in losses.items() if each != self._told.get(arc, ())}
         self._told |= changed
@@ -154,6 +156,8 @@ class LoadMonitor:
             self._forecast_step = step
             for arc, watch in list(self.watches.items()):
                 self._touched[arc] = None
+                if watch.outlook and not watch.outlook.is_old(step):
+                    continue
                 past = watch.history.between(step - KEPT_DAYS * STEPS_PER_DAY, step)
                 if not np.isnan(past).all():
                     due[arc] = partial(Outlook.after, past, step, watch.outlook)

@@ -10,6 +10,7 @@ from haulplan.monitoring.history import STEP_S, STEPS_PER_DAY
 
 AHEAD_STEPS = 7 * STEPS_PER_DAY
 
+_RENEWED_STEPS = 3
 _REFIT_STEPS = STEPS_PER_DAY // 4
 # Up to so many steps ahead, so many make one window. Each window costs the scheduler time.
 _WINDOWS = ((12, 1), (72, 3), (2 * STEPS_PER_DAY, 12), (AHEAD_STEPS, 36))
@@ -31,6 +32,9 @@ class Outlook:
             model = LoadModel.fit(past, STEP_S, AHEAD_STEPS)
             refit_step = first_step + min(int(np.count_nonzero(~np.isnan(past))) // 4, _REFIT_STEPS)
         return cls(first_step, model.predict(past, AHEAD_STEPS), model, refit_step)
+
+    def is_old(self, step: int) -> bool:
+        return step >= min(self.first_step + _RENEWED_STEPS, self.refit_step)
 
     def upper_changes(self) -> Iterator[tuple[float, float]]:
         """Times, and the upper quantile from each on. Past the week, its highest value holds."""

@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 
 _REPORTS_LAG_S = 0.75  # what our agents sent since then has not all been reported
 _LONGEST_GAUGE_S = 60.0
+_ARCS_AT_ONCE = 16  # requests wait while the scheduler takes them in
 
 
 class LinkWatcher:
@@ -36,7 +37,7 @@ class LinkWatcher:
         days = (saved(documents, f"load/{place}", None) for place in range(KEPT_DAYS))
         self.loads.restore(saved(documents, "levels", []), dict(filter(None, days)))
         self.deliveries.restore(saved(documents, "deratings", []), now_s)
-        self._tell()
+        self._tell(None)
 
     def note(self, record: Record) -> None:
         if record.state.final:
@@ -54,7 +55,7 @@ class LinkWatcher:
                 link := self.loads.network.links_by_id.get(reading.arc.link_id)
             ) and reading.arc in link.arcs:
                 self._take(reading)
-        self._tell()
+        self._tell(_ARCS_AT_ONCE)
 
     async def forecast(self) -> None:
         for arc, forecast in self.loads.take_due_forecasts(self._service.now_s()).items():
@@ -98,9 +99,9 @@ class LinkWatcher:
             each.bytes_per_s for each in flows if each.start_s <= at_s < each.end_s and arc in each.route.arcs
         )
 
-    def _tell(self) -> None:
+    def _tell(self, most_arcs: int | None) -> None:
         service = self._service
-        for event in self.loads.changes(service.now_s()):
+        for event in self.loads.changes(service.now_s(), most_arcs):
             service.tell(event)
         for event in self.deliveries.events(service.now_s(), self._room_bytes_per_s):
             service.tell(event)

@@ -15,7 +15,7 @@ from haulplan.model.errors import HaulplanError
 
 T = TypeVar("T")
 
-_NICENESS = 10
+_NICENESS = 5
 _PATIENCE_S = 1800.0
 
 
