@@ -6,7 +6,6 @@ Needs rclone and rsync on the PATH. Every transfer goes through a real server, a
 the request to `done`. Peers are timed to their exit and a following sync, which is also shown apart.
 """
 
-import argparse
 import os
 import re
 import statistics
@@ -19,7 +18,7 @@ from collections import defaultdict
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from peers import MB, fingerprint, local_peers, require, write_file, write_files
+from peers import MB, chosen, fingerprint, local_peers, parser_for, require, write_file, write_files
 
 from haulplan.client import State, Submission
 from haulplan.demo.cluster import LocalCluster
@@ -146,24 +145,17 @@ def _peaks(cluster, name, title):
 
 def main():
     parts = {part.__name__: part for part in (large, small, pacing, memory)}
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("scratch", type=Path, help="on the disk to be measured; everything is removed again")
-    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser = parser_for(__doc__, parts)
     parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("--large-mb", type=int, default=2000)
     parser.add_argument("--huge-gb", type=int, default=10)
     parser.add_argument("--many", type=int, default=1_000_000)
     options = parser.parse_args()
-    if unknown := set(options.parts) - parts.keys():
-        parser.error(f"no such part: {', '.join(unknown)}")
     if {"large", "small"} & set(options.parts):
         require("rclone", "rsync")
-    for name in options.parts:
-        print(f"\nLoad before it: {os.getloadavg()[0]:.1f} on {os.cpu_count()} cores")
+    for part in chosen(parser, options, parts):
         with two_agents(options.scratch) as cluster:
-            parts[name](cluster, options)
+            part(cluster, options)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """What the mover's benchmarks share: test data, and the tools that it is compared with."""
 
+import argparse
 import os
 import shutil
 import socket
@@ -8,6 +9,7 @@ import sys
 import time
 from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 from blake3 import blake3
 from cryptography import x509
@@ -19,6 +21,24 @@ from haulplan.demo.cluster import free_port
 MB = 1_000_000
 _BLOCK_BYTES = 4 << 20
 _FILES_PER_FOLDER = 1000
+
+
+def parser_for(description, parts=None):
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("scratch", type=Path, help="a folder on the disk to use; everything is removed again")
+    if parts:
+        parser.add_argument("parts", nargs="*", default=list(parts), help=f"of {', '.join(parts)}")
+    return parser
+
+
+def chosen(parser, options, parts):
+    if unknown := set(options.parts) - parts.keys():
+        parser.error(f"no such part: {', '.join(unknown)}")
+    for name in options.parts:
+        print(f"\n{name} (load {os.getloadavg()[0]:.1f} on {os.cpu_count()} cores)", flush=True)
+        yield parts[name]
 
 
 def require(*tools):

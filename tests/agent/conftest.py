@@ -3,7 +3,13 @@ import pytest
 from tests.agent.rig import Rig
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(autouse=True)
+def _quick_reports(monkeypatch):
+    monkeypatch.setattr("haulplan.agent.control._REPORT_EVERY_S", 0.08)
+    monkeypatch.setattr("haulplan.agent.cargo._BRIEF_TROUBLE_S", 0.3)
+
+
+@pytest.fixture(scope="module")
 def shared_rig(tmp_path_factory):
     with Rig(tmp_path_factory.mktemp("agents")) as rig:
         rig.ahead_s = 3600.0  # no test may pass by reading the agent's own clock

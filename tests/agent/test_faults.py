@@ -219,7 +219,7 @@ def test_killed_agents_resume_check_what_is_on_disk_and_need_no_server(own_rig):
         memory = (state / "orders.json").read_text()
         (state / "orders.json").write_text(memory.replace("200.0", "1e6").replace("100000.0", "2e7"))
     rig.away = True
-    rig.start("a", "r", "b", process=True)
+    rig.start("a", "r", "b")
     eventually((rig.root("b") / "single").exists)
     rig.away = False
     assert (rig.finish(tree).received_bytes, rig.finish(single).received_bytes) == (3000, 8 * MB)

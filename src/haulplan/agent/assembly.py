@@ -24,7 +24,7 @@ from haulplan.agent.root import READ_FLAGS, opened
 from haulplan.model.units import parse_checksum
 
 _UPDATE_FLAGS = os.O_RDWR | os.O_NOFOLLOW | os.O_NONBLOCK
-_WRITEBACK_BYTES = 4 << 20
+_WRITEBACK_BYTES = 8 << 20
 
 
 class Assembly:

@@ -30,18 +30,26 @@ _ANSWER_S = 4.0  # with the wait, this is how long a frozen server can hold an a
 _REPORT_EVERY_S = 0.5
 _LEAST_BETWEEN_CALLS_S = 0.02
 _LONGEST_RETRY_S = 1.0
-_REJECTED = (401, 403)
+_MEASURE_EVERY_S = 900.0
+_RENEW_AGAIN_S = 60.0
+_REJECTED = (401, 403, 409)  # the last: a newer agent has taken over this node
 
 
 class Control:
     def __init__(
-        self, site: Site, mover: Mover, transport: Transport, address: str, costs: Costs | None
+        self,
+        site: Site,
+        mover: Mover,
+        transport: Transport,
+        address: str,
+        measure: Callable[[], Costs | None],
     ) -> None:
         self._site = site
         self._mover = mover
         self._transport = transport
         self._address = address
-        self._costs = costs
+        self._measure = measure
+        self._costs = measure()
         self._surveyor = Surveyor(site.node, site.root, site.news.set)
         self._instance = secrets.token_hex(8)
         self._orders_version: str | None = None
@@ -54,6 +62,12 @@ class Control:
 
     def send_reports(self) -> None:
         self._repeat(self._report)
+
+    def keep_measuring(self) -> None:
+        """Costs cap the rate of small files, so one bad moment must not stand for ever."""
+        while not self._stopped.wait(_MEASURE_EVERY_S):
+            if self._mover.idle:
+                self._costs = self._measure() or self._costs
 
     def stop(self) -> None:
         self._stopped.set()
@@ -92,14 +106,22 @@ class Control:
         self._surveyor.begin(answer.surveys)
 
     def _join_if_due(self) -> None:
-        identity = self._site.identity
-        if not identity.needs_joining(self._site.clock.now_s()):
-            return
+        identity, now_s = self._site.identity, self._site.clock.now_s()
+        if not identity.joined:
+            self._join()
+        elif now_s >= identity.renew_at_s:
+            try:
+                self._join()
+            except HaulplanError as error:  # the old certificate is good for a long while yet
+                log.warning("cannot renew the certificate", extra={"cause": str(error)})
+                identity.renew_at_s = now_s + _RENEW_AGAIN_S
+
+    def _join(self) -> None:
         try:
-            identity.join(lambda join: Joined.model_validate(self._call("join", join)))
-            log.info("got a certificate", extra={"node": self._site.node})
+            self._site.identity.join(lambda join: Joined.model_validate(self._call("join", join)))
         except OSError as error:
             raise HaulplanError(f"cannot save the certificate: {error.strerror}") from None
+        log.info("got a certificate", extra={"node": self._site.node})
 
     def _report(self) -> None:
         self._site.news.wait(_REPORT_EVERY_S)

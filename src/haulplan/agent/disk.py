@@ -7,7 +7,6 @@ from pathlib import Path
 
 _LIBC = ctypes.CDLL(None, use_errno=True)
 _RENAME_NOREPLACE = 1
-_SYNC_FILE_RANGE_WRITE = 2
 
 
 def replace_file(file: Path, content: bytes) -> None:
@@ -32,8 +31,10 @@ def write_at(descriptor: int, data: memoryview, offset: int) -> None:
 
 
 def start_writeback(descriptor: int) -> None:
-    """A hint, which leaves the final sync little to do."""
-    _LIBC.sync_file_range(descriptor, ctypes.c_int64(0), ctypes.c_int64(0), _SYNC_FILE_RANGE_WRITE)
+    """Leaves the final sync little to do. It also frees the pages that are on disk by now: using
+    those again is much quicker than taking new ones, and spares what other programs have cached.
+    """
+    os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def sync_file_system(descriptor: int) -> None:

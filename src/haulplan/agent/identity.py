@@ -27,14 +27,15 @@ class Identity:
         self._file = file
         self._fingerprint = authority_fingerprint
         self._contexts: tuple[ssl.SSLContext, ssl.SSLContext] | None = None
-        self._renew_at_s = 0.0
+        self.renew_at_s = 0.0
         try:
             self._load()
         except (OSError, ValueError):
             self._contexts = None  # missing, damaged or another's: joining gets a new one
 
-    def needs_joining(self, now_s: float) -> bool:
-        return self._contexts is None or now_s >= self._renew_at_s
+    @property
+    def joined(self) -> bool:
+        return self._contexts is not None
 
     def join(self, ask: Callable[[Join], Joined]) -> None:
         key = ec.generate_private_key(ec.SECP256R1())
@@ -93,7 +94,7 @@ class Identity:
         server.num_tickets = 0
         self._contexts = client, server
         first, last = certificate.not_valid_before_utc, certificate.not_valid_after_utc
-        self._renew_at_s = (first + (last - first) / 2).timestamp()
+        self.renew_at_s = (first + (last - first) / 2).timestamp()
 
 
 def _name_on(connection: ssl.SSLSocket) -> str:

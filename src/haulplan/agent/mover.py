@@ -30,6 +30,11 @@ class Mover:
         self.follow(memory.orders)
         spawn("alarm", self._begin_when_due)
 
+    @property
+    def idle(self) -> bool:
+        with self._changed:
+            return not any(duty.begun for duty in self._duties.values())
+
     def follow(self, orders: Sequence[Order]) -> None:
         """Takes all current orders, from one thread. One that is left out is withdrawn."""
         current = {order.transfer_id: order for order in orders}

@@ -36,6 +36,7 @@ from haulplan.agent.unpacking import unpack
 log = logging.getLogger(__name__)
 
 _LONGEST_QUEUE_BYTES = 4 * LARGEST_WINDOW_BYTES
+_READ_AHEAD_FRAMES = 2
 _BATCH_BYTES = 8 << 20
 _STEADY_S = 5.0  # an outlet that has worked for this long is retried at once
 
@@ -59,17 +60,25 @@ class Frame(NamedTuple):
         return len(self.payload) + (len(self.message.pieces) if isinstance(self.message, Parcel) else 0)
 
 
+class _Upstream(NamedTuple):
+    hello: Hello
+    answer: Callable[[Answer], None]
+    on_drained: Callable[[], None]
+
+
 class Outlets:
     """`answer` is called from the outlets' threads."""
 
     def __init__(self, station: Station, hello: Hello, answer: Callable[[Answer], None]) -> None:
+        self._drained = threading.Event()
+        upstream = _Upstream(hello, answer, self._drained.set)
         self._outlets: list[_Outlet] = [
-            _Forwarder(station, receiver, hello, answer)
+            _Forwarder(station, receiver, upstream)
             for sender, receiver in hello.hops
             if sender == station.node
         ]
         if station.receiver is not None and station.node in hello.destinations:
-            self._outlets.append(_Sink(station.node, station.receiver, hello, answer))
+            self._outlets.append(_Sink(station.node, station.receiver, upstream))
         for outlet in self._outlets:
             spawn("outlet", outlet.run)
 
@@ -78,21 +87,30 @@ class Outlets:
             if not outlet.destinations.isdisjoint(frame.message.destinations):
                 outlet.put(frame)
 
+    def await_room(self, timeout_s: float) -> bool:
+        """For the source, which gains nothing by reading ahead of its fastest outlet."""
+        self._drained.clear()
+        queues = [frames for outlet in self._outlets if (frames := outlet.queued_frames) is not None]
+        return min(queues, default=0) < _READ_AHEAD_FRAMES or self._drained.wait(timeout_s)
+
     def close(self) -> None:
         for outlet in self._outlets:
             outlet.close()
 
 
 class _Outlet(ABC):
-    def __init__(self, destinations: set[str], hello: Hello, answer: Callable[[Answer], None]) -> None:
+    def __init__(self, destinations: set[str], upstream: _Upstream) -> None:
         self.destinations = destinations
-        self._hello = hello
-        self._answer = answer
+        self._hello, self._answer, self._on_drained = upstream
         self._changed = threading.Condition()
         self._queue: deque[Frame] = deque()
         self._queued_bytes = 0
         self._up = False
         self._closed = threading.Event()
+
+    @property
+    def queued_frames(self) -> int | None:
+        return len(self._queue) if self._up else None
 
     def put(self, frame: Frame) -> None:
         """While it is down frames are dropped: the source learns of that from `Lost`."""
@@ -144,6 +162,7 @@ class _Outlet(ABC):
             self._queue.clear()
             self._queued_bytes = 0
             self._changed.notify_all()
+        self._on_drained()
 
     def _take(self, most_bytes: int) -> list[Frame]:
         """Waits for at least one frame. There is none once the outlet is down."""
@@ -154,12 +173,14 @@ class _Outlet(ABC):
                 frames.append(self._queue.popleft())
                 most_bytes -= frames[-1].size_bytes
                 self._queued_bytes -= frames[-1].size_bytes
+            if len(self._queue) < _READ_AHEAD_FRAMES:
+                self._on_drained()
             return frames
 
 
 class _Sink(_Outlet):
-    def __init__(self, node: str, receiver: Receiver, hello: Hello, answer: Callable[[Answer], None]) -> None:
-        super().__init__({node}, hello, answer)
+    def __init__(self, node: str, receiver: Receiver, upstream: _Upstream) -> None:
+        super().__init__({node}, upstream)
         self._receiver = receiver
 
     def _serve(self) -> None:
@@ -180,8 +201,9 @@ class _Sink(_Outlet):
 
 
 class _Forwarder(_Outlet):
-    def __init__(self, station: Station, child: str, hello: Hello, answer: Callable[[Answer], None]) -> None:
-        super().__init__(subtree(hello.hops, child).intersection(hello.destinations), hello, answer)
+    def __init__(self, station: Station, child: str, upstream: _Upstream) -> None:
+        beyond = subtree(upstream.hello.hops, child)
+        super().__init__(beyond.intersection(upstream.hello.destinations), upstream)
         self._station = station
         self._child = child
         self._channel: Channel | None = None

@@ -4,6 +4,7 @@ import errno
 import os
 import stat
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 from blake3 import blake3
@@ -106,16 +107,23 @@ def give_final_name(spot: Spot, entry: Entry, *, replace: bool) -> None:
 
 
 def set_attributes(descriptor: int, entry: Entry) -> None:
-    os.fchmod(descriptor, _mode_for(entry))
-    os.utime(descriptor, ns=(entry.modified_ns, entry.modified_ns))
+    """As far as that is allowed: some file systems have no modes, and an old copy may be another's."""
+    for change in (
+        partial(os.fchmod, descriptor, _mode_for(entry)),
+        partial(os.utime, descriptor, ns=(entry.modified_ns, entry.modified_ns)),
+    ):
+        try:
+            change()
+        except OSError as error:
+            if error.errno not in (errno.EPERM, errno.EACCES, errno.EOPNOTSUPP):
+                raise
 
 
 def update_attributes(descriptor: int, entry: Entry) -> None:
-    """For something that may have been there before, and may be another user's."""
+    """Leaves alone what is right already, so that its change time stays too."""
     status = os.fstat(descriptor)
     if (stat.S_IMODE(status.st_mode), status.st_mtime_ns) != (_mode_for(entry), entry.modified_ns):
-        with suppress(PermissionError):
-            set_attributes(descriptor, entry)
+        set_attributes(descriptor, entry)
 
 
 def discard_temporary(spot: Spot) -> None:

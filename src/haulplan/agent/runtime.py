@@ -2,7 +2,6 @@
 
 import logging
 import os
-import resource
 import socket
 import threading
 from collections.abc import Callable, Sequence
@@ -45,7 +44,6 @@ class AgentOptions:
 def run_agent(options: AgentOptions, servers: Sequence[str], token: str, stop: threading.Event) -> None:
     """Until `stop` is set."""
     root = _checked_root(options)
-    _raise_descriptor_limit()
     with ExitStack() as stack:
         transport = Transport(servers, token)
         state = stack.enter_context(closing(StateFolder(options.state)))
@@ -56,13 +54,13 @@ def run_agent(options: AgentOptions, servers: Sequence[str], token: str, stop: t
         advertised = options.advertise or (own_host(server.host) if host in _WILDCARDS else host, memory.port)
         identity = Identity(options.node, state.identity_file, Token.parse(token).fingerprint)
         site = Site(options.node, root, state, identity, ServerClock(memory.clock_ahead_s), options.stall_s)
-        costs = measure_costs(options.node, [root, options.state])
         mover = stack.enter_context(closing(Mover(site, memory)))
         stack.enter_context(closing(Door(site, mover, listener)))
-        control = Control(site, mover, transport, join_address(*advertised), costs)
+        measure = partial(measure_costs, options.node, [root, options.state])
+        control = Control(site, mover, transport, join_address(*advertised), measure)
         stack.callback(control.stop)
         log.info("started", extra={"node": options.node, "listen": join_address(host, memory.port)})
-        _run_until(stop, [control.take_orders, control.send_reports])
+        _run_until(stop, [control.take_orders, control.send_reports, control.keep_measuring])
     log.info("stopped", extra={"node": options.node})
 
 
@@ -107,10 +105,3 @@ def _listen(options: AgentOptions, default_host: Callable[[], str], last_port: i
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
         raise HaulplanError(f"cannot listen on {join_address(host, port)}: {reason}") from None
-
-
-def _raise_descriptor_limit() -> None:
-    """Every stream takes a socket, and the usual soft limit is 1024."""
-    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with suppress(OSError, ValueError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))

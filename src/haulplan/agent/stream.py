@@ -61,7 +61,10 @@ class Stream:
         try:
             while self._open:
                 try:
-                    if frame := self._next_frame():
+                    if not outlets.await_room(_LONGEST_WAIT_S):
+                        with self._cargo.changed:
+                            self._open = not self._lane.should_close(idle=False)
+                    elif frame := self._next_frame():
                         outlets.put(frame)
                         back_off.reset()
                 except TransferError as error:

@@ -103,7 +103,8 @@ def walk(tree: Tree, options: CopyOptions) -> Generator[Found, None, None]:
                 found, is_folder = Found(path, status, level.descriptor, name), stat.S_ISDIR(status.st_mode)
                 included = level.included or include.match(path, is_folder=is_folder)
                 if is_folder:
-                    levels.append(_descend(found, included))
+                    if not TEMPORARY_NAME.fullmatch(name):  # the agent's own, for measuring its costs
+                        levels.append(_descend(found, included))
                 elif included:
                     level.needed = True
                     yield found

@@ -30,6 +30,7 @@ def agent(
     token_file: TokenFileOption = None,
 ) -> None:
     """Run a node's agent, which sends, relays and receives files as the server orders."""
+    from haulplan.agent.process import tune_process
     from haulplan.agent.runtime import AgentOptions, run_agent
     from haulplan.cli.logs import log_as_json
     from haulplan.protocol.addresses import split_address
@@ -50,4 +51,5 @@ def agent(
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())
     log_as_json()
+    tune_process()
     run_agent(options, servers, token, stop)
