@@ -74,6 +74,14 @@ def test_a_detour_yields_to_the_links_own_traffic():
     assert rates_now(story) == {"r1": 10, "r2": 10}
 
 
+def test_it_waits_for_an_end_that_is_down_but_not_for_one_that_drains(story):
+    story.send("ab", 100)
+    story.tell(events.NodesUnavailable, frozenset("b"))
+    assert not rates_now(story) and story.scheduler.why_waiting("r1", 0) == "the agent of b is down"
+    story.tell(events.NodesUnavailable, frozenset("b"), frozenset("b"))
+    assert rates_now(story) == {"r1": 10}
+
+
 def test_a_quote_tells_the_plan_and_leaves_none(story):
     story.send("ab", 50)
     request = story.request("ab", 100, after_s=2)
@@ -106,3 +114,6 @@ def test_best_effort_admits_all_on_one_route_at_fair_shares():
     decisions = story.together(*(story.request(ends, 400, 1) for ends in ("ab", "ab", "ac")))
     assert all(each.accepted and not each.promised for each in decisions)
     assert rates_now(story) == {"r1": 4, "r2": 4, "r3": 2}
+    story.wait(150)
+    assert rates_now(story) == {"r3": 2} and story.finish_s(decisions[2]) == 200
+    assert not of_kind(story.outcomes, events.Replanned)

@@ -43,6 +43,9 @@ def why_waiting(ledger: Ledger, booking: Booking, now_s: float) -> str | None:
     lanes = [future[0].lane] if future else ledger.routes.candidates(booking.ends, 1)
     if not lanes:
         return "no route is left"
+    ends, down = booking.ends, ledger.routes.down
+    if not booking.promised and (ends.source in down or down.issuperset(ends.destinations)):
+        return f"the agent of {ends.source if ends.source in down else ends.destinations[0]} is down"
     for resource in lanes[0].resources:
         timeline, label = ledger.timeline(resource), ledger.topology.resources[resource].label
         if timeline.capacity.at(now_s)[0] <= 0:

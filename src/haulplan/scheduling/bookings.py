@@ -97,11 +97,11 @@ class Bookings:
             booking.request = replace(booking.request, sources=others)
             self._reroute([booking], f"{source} can no longer send it")
 
-    def set_unavailable(self, nodes: frozenset[str]) -> None:
+    def set_unavailable(self, nodes: frozenset[str], draining: frozenset[str]) -> None:
         ledger, before = self.ledger, self.ledger.routes.unavailable
-        if nodes == before:
+        if (nodes, draining) == (before, ledger.routes.draining):
             return
-        ledger.routes = Routes(ledger.topology, nodes)
+        ledger.routes = Routes(ledger.topology, nodes, draining)
         self.leftover.reroute()
         if gone := nodes - before:
             self._reroute(list(self), f"{_some(gone)} is down or drained")

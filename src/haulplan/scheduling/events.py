@@ -84,6 +84,7 @@ class NodesUnavailable(Event):
     """
 
     nodes: frozenset[str]
+    draining: frozenset[str] = frozenset()  # those of `nodes` that are up, and finish what they have
 
 
 @dataclass(frozen=True, slots=True)

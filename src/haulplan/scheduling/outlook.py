@@ -16,6 +16,7 @@ from haulplan.scheduling.waiting import Line, Waiting
 _WORK = 1024  # lines and flows, summed over the steps of one plan
 _FEWEST_STEPS = 2
 _MOST_STEPS = 64
+_INSTANT_S = 1e-6
 
 
 class Outlook:
@@ -34,6 +35,10 @@ class Outlook:
         self._left_bytes: dict[Booking, float] = {}
         self._pieces: dict[Booking, list[Piece]] = defaultdict(list)
         self._work = 0
+        self.pieces: dict[Booking, tuple[Piece, ...]]
+        if waiting.fair_shares:
+            self.pieces, self.due_s = self._hold_fair_rates()
+            return
         ends_s = self._play()
         self.pieces = {each: tidy(pieces) for each, pieces in self._pieces.items()}
         # The next plan comes before this one runs out, so that agents never wait for orders.
@@ -41,10 +46,9 @@ class Outlook:
 
     def _play(self) -> list[float]:
         ends_s: list[float] = []
-        fewest = 1 if self._waiting.fair_shares else _FEWEST_STEPS
         while (self._lines or self._early) and self.reach_s < math.inf and len(ends_s) < _MOST_STEPS:
             started = bisect_left(self._early, (self.reach_s, math.inf))
-            if ends_s and (started > _WORK or (len(ends_s) >= fewest and self._work > _WORK)):
+            if ends_s and (started > _WORK or (len(ends_s) >= _FEWEST_STEPS and self._work > _WORK)):
                 break
             self._call_up(started)
             self._step()
@@ -61,7 +65,7 @@ class Outlook:
     def _step(self) -> None:
         at_s, left = self.reach_s, self._left_bytes
         instant = Instant(self._ledger, at_s)
-        rates = self._fair_rates(instant) if self._waiting.fair_shares else self._ranked_rates(instant)
+        rates = self._ranked_rates(instant)
         self.watched.update(instant.free)
         until_s = min(instant.until_s, self._early[0][0] if self._early else math.inf)
         totals = {booking: sum(lanes.values()) for booking, lanes in rates.items()}
@@ -83,6 +87,25 @@ class Outlook:
         del places[next(index for index, place in enumerate(places) if place.booking is booking)]
         if not places:
             del self._lines[key]
+
+    def _hold_fair_rates(self) -> tuple[dict[Booking, tuple[Piece, ...]], float]:
+        """Each keeps its present rate to its own end, so the next plan changes only those whose rate does."""
+        now_s = self._ledger.now_s
+        self._call_up(bisect_left(self._early, (now_s, math.inf)))
+        instant, plans = Instant(self._ledger, now_s), {}
+        due_s = self._early[0][0] if self._early else math.inf
+        for booking, lanes in self._fair_rates(instant).items():
+            ((lane, rate),) = lanes.items()
+            end_s = min(time_to_send(now_s, booking.left_bytes(now_s), rate), instant.until_s)
+            held = booking.pieces[-1] if booking.pieces else None
+            is_same = held and held.lane is lane and held.bytes_per_s == rate
+            if held and is_same and held.end_s > now_s and abs(held.end_s - end_s) < _INSTANT_S:
+                end_s = min(held.end_s, instant.until_s)
+            plans[booking] = (Piece(lane, now_s, end_s, rate),)
+            due_s = min(due_s, end_s)
+        self.watched.update(instant.free)
+        self.reach_s = instant.until_s
+        return plans, min(due_s, instant.until_s)
 
     def _fair_rates(self, instant: Instant) -> dict[Booking, dict[Lane, float]]:
         firsts = {line.places[0].booking: line for line in self._lines.values() if line.direct}

@@ -44,9 +44,15 @@ class _Legs(NamedTuple):
 class Routes:
     """Finds routes when they are first asked for, and remembers them."""
 
-    def __init__(self, topology: Topology, unavailable: frozenset[str] = frozenset()) -> None:
+    def __init__(
+        self,
+        topology: Topology,
+        unavailable: frozenset[str] = frozenset(),
+        draining: frozenset[str] = frozenset(),
+    ) -> None:
         self.topology = topology
-        self.unavailable = unavailable
+        self.unavailable, self.draining = unavailable, draining
+        self.down = unavailable - draining
         self._relays = {name for name in topology.network.nodes if topology.is_agent(name)} - unavailable
         self._legs: dict[str, _Legs] = {}
         self._candidates = lru_cache(_CACHED_ENDS)(self._find_candidates)

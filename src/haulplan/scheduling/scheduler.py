@@ -156,7 +156,7 @@ class Scheduler:
             case events.ChangeDeadline():
                 return [events.DeadlineAnswered(event.transfer_id, self._change_deadline(event))]
             case events.NodesUnavailable():
-                bookings.set_unavailable(event.nodes)
+                bookings.set_unavailable(event.nodes, event.draining)
             case events.CapacityLost():
                 bookings.set_losses(event.cause, event.losses)
             case events.NetworkChanged():
@@ -246,7 +246,7 @@ class Scheduler:
         old, commitments, learned = other._bookings, other.commitments(), other.learned()
         self._bookings = self._empty_bookings(network, other.now_s)
         ledger = self._ledger
-        ledger.routes = Routes(ledger.topology, old.ledger.routes.unavailable)
+        ledger.routes = Routes(ledger.topology, old.ledger.routes.unavailable, old.ledger.routes.draining)
         arcs = set(network.arcs)
         ledger.capacity.losses = {
             arc: dict(each) for arc, each in old.ledger.capacity.losses.items() if arc in arcs

@@ -116,7 +116,7 @@ class Waiting:
         bytes_per_s = (
             topology.narrowest(lanes[0]).bytes_per_s * (1 - topology.network.headroom) if lanes else 0.0
         )
-        if ends.source in routes.unavailable or routes.unavailable.issuperset(ends.destinations):
+        if ends.source in routes.down or routes.down.issuperset(ends.destinations):
             lanes = ()
         direct = tuple(lane for lane in lanes if len(lane.route.arcs) <= len(lanes[0].route.arcs))
         # A larger tree would undo what a tree is for: that the links carry the data as little as can be.
