@@ -85,7 +85,7 @@ class Service:
         self.on_sync: Callable[[str, Sync], None] = lambda node, sync: None
         self._transfers = Lookup(store.transfers_by_id)
         self._tasks: set[asyncio.Task[Any]] = set()
-        self._unavailable: frozenset[str] | None = None
+        self._availability: events.NodesUnavailable | None = None
         self._checked_s = 0.0
         self.scheduler.relearn(documents.get("prices", {}))
         self.tell(events.SharesChanged(self.now_s(), self.tenants.weights()))
@@ -160,21 +160,23 @@ class Service:
         self.live.hear(node, sync.reports)
         self.on_sync(node, sync)
 
-    def unavailable(self, drained: set[str]) -> frozenset[str]:
+    def availability(self, drained: set[str]) -> events.NodesUnavailable:
         nodes = self.scheduler.network.nodes.values()
-        down = (node.name for node in nodes if not node.router and not self.fleet.agents[node.name].is_up)
-        return frozenset((*down, *drained))
+        down = frozenset(
+            each.name for each in nodes if not each.router and not self.fleet.agents[each.name].is_up
+        )
+        return events.NodesUnavailable(self.now_s(), down | drained, draining=frozenset(drained - down))
 
     def note_availability(self, *, now: bool = False) -> None:
         if not now and time.monotonic() < self._checked_s + _ATTEND_EVERY_S:
             return
-        self._checked_s, before = time.monotonic(), self._unavailable
-        self._unavailable = self.unavailable(self.drained)
-        if self._unavailable != before:
-            for node in self._unavailable - self.drained - before if before is not None else ():
+        self._checked_s, told, event = time.monotonic(), self._availability, self.availability(self.drained)
+        if told is None or (event.nodes, event.draining) != (told.nodes, told.draining):
+            self._availability = event
+            for node in event.nodes - self.drained - told.nodes if told else ():
                 log.warning("agent down", extra={"node": node})
             self.journal.put("agents", self.fleet.document())
-            self.tell(events.NodesUnavailable(self.now_s(), self._unavailable))
+            self.tell(event)
 
     def change_network(self, network: Network, why: str) -> list[events.Outcome]:
         self.journal.put("network", network_to_document(network))

@@ -118,7 +118,7 @@ async def drain(body: Drain, call: ByAdmin) -> Impact:
     if body.node not in known or known[body.node].router:
         raise InputError(f"node: {body.node[:80]!r} is no node with an agent{did_you_mean(body.node, known)}")
     drained = service.drained | {body.node} if body.drained else service.drained - {body.node}
-    event = events.NodesUnavailable(service.now_s(), service.unavailable(drained))
+    event = service.availability(drained)
     if body.preview:
         return _impact(call, service.scheduler.preview(event), applied=False)
     service.drained = drained
