@@ -87,21 +87,21 @@ class Links:
 
     async def _sample(self) -> float:
         """Returns the time that it took for itself."""
-        service, began_s = self._service, time.thread_time()
+        service, began_s = self._service, time.perf_counter()
         now_s, planned = service.now_s(), defaultdict[Arc, float](float)
         for record in service.live.records.values():
             for flow in record.flows if record.state is State.RUNNING else ():
                 for arc in flow.route.arcs if flow.start_s <= now_s < flow.end_s else ():
                     planned[arc] += flow.bytes_per_s
-        network, rates, used_s = service.scheduler.network, {}, time.thread_time() - began_s
+        network, rates, used_s = service.scheduler.network, {}, time.perf_counter() - began_s
         for arc in network.arcs:
             await asyncio.sleep(0)
             if service.scheduler.network is not network:
                 return used_s
-            began_s = time.thread_time()
+            began_s = time.perf_counter()
             found = [steps.at(service.now_s())[0] for steps in service.scheduler.link_timeline(arc)]
             rates[arc] = (*found, sum(planned[each] for each in self._with_parallel(arc)))
-            used_s += time.thread_time() - began_s
+            used_s += time.perf_counter() - began_s
         self._rates, self._sampled_s = rates, service.now_s()
         self._sampled.set()
         return used_s
