@@ -92,7 +92,8 @@ class Outlook:
         """Each keeps its present rate to its own end, so the next plan changes only those whose rate does."""
         now_s = self._ledger.now_s
         self._call_up(bisect_left(self._early, (now_s, math.inf)))
-        instant, plans = Instant(self._ledger, now_s), {}
+        instant = Instant(self._ledger, now_s)
+        plans: dict[Booking, tuple[Piece, ...]] = {}
         due_s = self._early[0][0] if self._early else math.inf
         for booking, lanes in self._fair_rates(instant).items():
             ((lane, rate),) = lanes.items()
