@@ -29,7 +29,7 @@ from peers import (
 from haulplan.client import State, Submission
 
 ARRIVING_S = 20.0
-WORK_S = 45.0  # how long the trunk needs for all that is asked
+WORK_S = 60.0  # how long the trunk needs for all that is asked
 WITHOUT_RELAY = [host for host in HOSTS if host != "relay"]
 
 
@@ -42,13 +42,13 @@ class Job(NamedTuple):
 
 
 def make_jobs(bed, options):
-    """Each may take 5 s, plus 2 to 30 times what it needs with the trunk to itself."""
+    """Each may take what it needs with the trunk to itself, plus 5 s, plus up to WORK_S."""
     choose, rate = random.Random(options.seed), options.trunk_mbit * MB / 8
     weights = [choose.lognormvariate(0, 1) for _ in range(options.transfers)]
     jobs = []
     for number, weight in enumerate(weights):
         alone_s, submitted_s = WORK_S * weight / sum(weights), choose.uniform(0, ARRIVING_S)
-        allowed_s = 5 + alone_s * 2 * 15 ** choose.random()
+        allowed_s = alone_s + 5 + choose.uniform(0, WORK_S)
         job = Job(
             f"job{number}", choose.choice("as"), choose.choice("bcd"), submitted_s, submitted_s + allowed_s
         )
@@ -126,10 +126,12 @@ def deadlines(bed, options):
         print(f"concurrent rclone runs, given only those, met {sum(on_schedule(list(promised), in_time))}")
 
 
-def timed_send(bed, name, destinations, copy):
+def timed_send(bed, name, destinations, copy, deadline=None):
     since_s = time.monotonic()
     places = [f"{node}:/{copy}" for node in destinations]
-    bed.client.wait(bed.client.submit(Submission(source=f"a:/{name}", destination=places, deadline="10m")).id)
+    bed.client.wait(
+        bed.client.submit(Submission(source=f"a:/{name}", destination=places, deadline=deadline)).id
+    )
     took_s = time.monotonic() - since_s
     for node in destinations:
         check_copy(bed, "a", name, node, copy)
@@ -156,7 +158,7 @@ def tree(bed, options):
     write_file(bed.root("a") / "shared/file", size_bytes)
     bed.start_agents(WITHOUT_RELAY)
     before = bed.crossed_bytes(*TRUNK)
-    took_s = timed_send(bed, "shared", "bcd", "shared")
+    took_s = timed_send(bed, "shared", "bcd", "shared", "10m")
     crossed = (bed.crossed_bytes(*TRUNK) - before) / size_bytes
     print(f"three copies in {took_s:.1f} s; the trunk carried {crossed:.2f} times the file, headers included")
 

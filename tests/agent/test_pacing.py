@@ -35,7 +35,7 @@ def fullest_window(sent, span_s):
 
 @pytest.mark.parametrize(
     ("rate", "tick_s", "until_s"),
-    [(1, 0.1, 200), (125e3, 0.001, 5), (1.25e9, 0.0156, 5), (4 * 2**40, 1e-4, 0.01)],
+    [(1, 0.1, 200), (125e3, 0.001, 5), (1.25e9, 0.0156, 5), (4 * 2**40, 1e-5, 0.001)],
 )
 def test_it_reaches_any_rate_even_on_a_coarse_clock(rate, tick_s, until_s):
     sent = run([(0, 1000, rate)], until_s, tick_s=tick_s)
@@ -51,9 +51,9 @@ def test_a_rate_that_is_none_is_refused(rate):
 @pytest.mark.parametrize("pause", [[], [(10, 15, 0)]], ids=["gap", "rate 0"])
 def test_nothing_leaves_in_a_pause_and_no_burst_follows(pause):
     sent = run([(0, 10, MB), *pause, (15, 25, MB)], 25, catch_up=0.1 * MB)
-    assert between(sent, 10, 15) == 0
+    assert between(sent, 10, 15) <= 0.025 * MB * (not pause)  # the rest of the frame that was due
     assert between(sent, 0, 25) == pytest.approx(20 * MB, rel=0.005)
-    assert fullest_window(sent, 0.25) <= 0.275 * MB
+    assert fullest_window(sent, 0.25) <= 0.3 * MB  # with catching up, and one frame
 
 
 def test_after_a_stall_it_catches_up_from_the_headroom_and_no_further():
@@ -62,6 +62,19 @@ def test_after_a_stall_it_catches_up_from_the_headroom_and_no_further():
     assert between(sent, 30, 40) == pytest.approx(10 * MB, rel=0.01)
     assert between(sent, 0, 40) == pytest.approx(40 * MB, rel=0.002)
     assert fullest_window(sent, 0.25) <= 0.36 * MB
+
+
+def test_arrears_are_made_good_for_a_few_seconds_into_a_gap():
+    steps = [(0, 10, MB), (60, 70, MB)]
+    little, much = (run(steps, 60, catch_up=0.1 * MB, stalled=(start_s, 10)) for start_s in (9.8, 1))
+    assert between(little, 0, 13) == pytest.approx(10 * MB, abs=5000)
+    assert between(much, 10, 15) == pytest.approx(0.5 * MB, rel=0.2)
+    assert between(little, 13, 60) == between(much, 15, 60) == 0
+
+
+def test_an_order_that_arrives_late_starts_with_arrears():
+    sent = run([(-1, 100, MB)], 20, catch_up=0.1 * MB)
+    assert between(sent, 0, 20) == pytest.approx(21 * MB, rel=0.005)
 
 
 def test_credit_from_a_fast_step_makes_no_burst_in_a_slow_one():

@@ -20,7 +20,8 @@ from haulplan.protocol.agents import CopyOptions, Costs
 _FILES = 256
 _CONTENT = bytes(1024)
 _HASHED_BYTES = 4 << 20
-_CONNECTING_S = 0.25  # for the order to arrive, the handshakes, and the last report
+# The order's arrival and the handshakes take less, but making up for them from the headroom is slow.
+_CONNECTING_S = 0.75
 _TRIES = 3  # the best counts: a busy moment at the start must not cap every later transfer
 _MARGIN = 1.5  # storing a file is the slowest stage, but it shares the processor with the others
 

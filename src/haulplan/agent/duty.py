@@ -10,7 +10,7 @@ from haulplan.agent.channel import Channel
 from haulplan.agent.clock import ServerClock
 from haulplan.agent.hops import HopMeter
 from haulplan.agent.identity import Identity
-from haulplan.agent.lane import DRAIN_S
+from haulplan.agent.lane import CONNECT_AHEAD_S, DRAIN_S
 from haulplan.agent.messages import Hello
 from haulplan.agent.outlets import Station
 from haulplan.agent.pacing import first_use_s
@@ -62,13 +62,13 @@ class Duty:
             self.station.receiver.epoch = order.epoch
         if self._source:
             self._source.follow(order)
-        self.begins_at_s = first_use_s(order.lanes)
+        self.begins_at_s = first_use_s(order.lanes) - CONNECT_AHEAD_S
         self.begin_if_due()
         if self._disallowed():
             spawn("expel", self._expel_after_draining)
 
     def begin_if_due(self) -> None:
-        """Until then it costs no thread, and its source need not exist."""
+        """Until then it costs no thread."""
         site, order = self._site, self.order
         self.begun = self.begun or self.begins_at_s <= site.clock.now_s()
         due = self.begun and not self._source and order.source.node == site.node

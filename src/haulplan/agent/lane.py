@@ -16,7 +16,7 @@ from haulplan.protocol.agents import Lane, Problem
 log = logging.getLogger(__name__)
 
 DRAIN_S = 2.0  # how long a lane that was taken away waits for its last answers
-_CONNECT_AHEAD_S = 2.0
+CONNECT_AHEAD_S = 2.0
 _LONG_PAUSE_S = 30.0  # its connections are closed for longer ones
 _MOST_STREAMS = 8
 _TRIAL_S = 1.0
@@ -49,7 +49,7 @@ class LaneSender:
 
     def wake(self) -> None:
         """Opens a stream if there is none and one will soon be needed."""
-        if not self._streams and not self._cargo.failure and self.pause_s() < _CONNECT_AHEAD_S:
+        if not self._streams and not self._cargo.failure and self.pause_s() < CONNECT_AHEAD_S:
             self._add_stream()
 
     def retire(self, *, drain: bool) -> None:

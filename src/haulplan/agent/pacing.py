@@ -8,11 +8,16 @@ becomes arrears, which are made good at the lane's catch-up rate.
 import math
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from haulplan.protocol.agents import Lane, RateStep
 
 _SAVED_S = 0.05  # several ticks of a coarse clock, or a late wake-up on a busy machine
 _DRAINING_FACTOR = 1.03  # a little faster than the lane, or a queue would never shrink
+_ORDER_DELAY_S = 2.0
+# A lane that is a little behind goes on at its catch-up rate for this long into a gap between its
+# steps. Its last few bytes would otherwise wait for the next free slot, and miss their deadline.
+_OVERRUN_S = 5.0
 _FRAME_S = 0.025
 _SMALL_FRAME_BYTES = 4096  # below this the headers weigh too much, so slow lanes send less often
 _LONGEST_FRAME_S = 0.25
@@ -38,66 +43,90 @@ def first_use_s(lanes: Sequence[Lane]) -> float:
     return min(starts, default=math.inf)
 
 
+class _Stretch(NamedTuple):
+    end_s: float
+    bytes_per_s: float
+    catch_up_bytes_per_s: float  # on top, while there are arrears
+
+
 class Pacer:
     def __init__(self, now_s: float) -> None:
         self._steps: list[RateStep] = []
         self._catch_up_bytes_per_s = 0.0
         self._at_s = now_s
+        self._overrun_until_s = -math.inf
         self._credit_bytes = 0.0
         self._arrears_bytes = 0.0
+        self._wanted_bytes = 0  # a frame with long names may need more than can otherwise be saved
 
     def follow(self, steps: Sequence[RateStep], catch_up_bytes_per_s: float, now_s: float) -> None:
+        """What the new plan expected while it was on its way here counts as arrears."""
         self._accrue(now_s)
-        self._steps = list(steps)
+        since_s = max(now_s - _ORDER_DELAY_S, steps[0].start_s if steps else now_s)
+        missed_bytes = planned_bytes(steps, since_s, now_s) - planned_bytes(self._steps, since_s, now_s)
+        self._arrears_bytes += max(0.0, missed_bytes)
+        self._steps, self._wanted_bytes = list(steps), 0
         self._catch_up_bytes_per_s = catch_up_bytes_per_s
 
     def rate(self, now_s: float) -> float:
         """The bytes per second allowed just now, with any catching up."""
-        _, planned, extra = next(self._stretches(now_s))
-        return planned + (extra if self._arrears_bytes >= 1 or not planned else 0.0)
+        self._accrue(now_s)
+        return self._rate_in(next(self._stretches(now_s)))
 
     def pause_s(self, now_s: float) -> float:
         """How long until it may send at all."""
         start_s = now_s
-        for end_s, planned, extra in self._stretches(now_s):
-            if planned or extra:
+        for stretch in self._stretches(now_s):
+            if self._rate_in(stretch):
                 return start_s - now_s
-            start_s = end_s
+            start_s = stretch.end_s
         return math.inf
 
     def spend(self, size_bytes: int, now_s: float) -> float:
         """Takes the credit and returns 0, or takes nothing and returns how long to wait at least."""
-        self._accrue(now_s, size_bytes)
+        self._wanted_bytes = size_bytes
+        rate = self.rate(now_s)
         missing_bytes = size_bytes - self._credit_bytes
         if missing_bytes < 0.5:
             self._credit_bytes -= size_bytes
+            self._wanted_bytes = 0
             return 0.0
-        rate = self.rate(now_s)
-        return min(missing_bytes / rate if rate else math.inf, next(self._stretches(now_s))[0] - now_s)
+        return min(missing_bytes / rate if rate else math.inf, next(self._stretches(now_s)).end_s - now_s)
 
-    def _accrue(self, now_s: float, wanted_bytes: int = 0) -> None:
+    def _rate_in(self, stretch: _Stretch) -> float:
+        # In a gap, credit that is left over is still owed, and sending it needs a rate.
+        owed_bytes = self._arrears_bytes + (0.0 if stretch.bytes_per_s else self._credit_bytes)
+        return stretch.bytes_per_s + (stretch.catch_up_bytes_per_s if owed_bytes >= 1 else 0.0)
+
+    def _accrue(self, now_s: float) -> None:
         for end_s, planned, extra in self._stretches(self._at_s):
             span_s = min(end_s, now_s) - self._at_s
             if span_s <= 0:
                 break
-            made_good = min(extra * span_s, self._arrears_bytes) if planned else extra * span_s
+            made_good = min(extra * span_s, self._arrears_bytes)
             credit = self._credit_bytes + planned * span_s + made_good
             rate = planned or extra
-            most = max(wanted_bytes, frame_bytes(rate)) + rate * _SAVED_S
+            most = max(self._wanted_bytes, frame_bytes(rate)) + rate * _SAVED_S
             self._credit_bytes = min(credit, most)
-            self._arrears_bytes = max(0.0, self._arrears_bytes - made_good) + max(0.0, credit - most)
+            self._arrears_bytes += max(0.0, credit - most) - made_good
             self._at_s = min(end_s, now_s)
+            if end_s <= now_s:
+                self._wanted_bytes = 0  # at the next rate, the frame will be cut anew
+            if planned:
+                self._overrun_until_s = self._at_s + _OVERRUN_S
         self._at_s = now_s  # also when the clock was set back
 
-    def _stretches(self, from_s: float) -> Iterator[tuple[float, float, float]]:
-        """The end, planned rate and catch-up rate of each stretch of time, from `from_s` on."""
+    def _stretches(self, from_s: float) -> Iterator[_Stretch]:
+        extra = self._catch_up_bytes_per_s
         for index in range(bisect_right(self._steps, from_s, key=lambda step: step.end_s), len(self._steps)):
             step = self._steps[index]
-            if step.start_s > from_s:
-                yield step.start_s, 0.0, 0.0
-            yield step.end_s, step.bytes_per_s, self._catch_up_bytes_per_s if step.bytes_per_s else 0.0
+            if (overrun_until_s := min(step.start_s, self._overrun_until_s)) > from_s:
+                yield _Stretch(overrun_until_s, 0.0, extra)
+            if step.start_s > max(from_s, overrun_until_s):
+                yield _Stretch(step.start_s, 0.0, 0.0)
+            yield _Stretch(step.end_s, step.bytes_per_s, extra if step.bytes_per_s else 0.0)
             from_s = step.end_s
-        yield math.inf, 0.0, self._catch_up_bytes_per_s
+        yield _Stretch(math.inf, extra, 0.0)
 
 
 class Spacer:

@@ -14,6 +14,7 @@ from haulplan.agent.lane import LaneSender
 from haulplan.agent.listing import Listed, Listing, listed
 from haulplan.agent.messages import WIRE_VERSION, Hello
 from haulplan.agent.outlets import Station
+from haulplan.agent.pacing import first_use_s
 from haulplan.agent.problems import BackOff, TransferError, file_error, state_error
 from haulplan.agent.root import Tree
 from haulplan.agent.threads import spawn
@@ -84,13 +85,23 @@ class Source:
                 with self._lock:
                     self._cargo = cargo
                     self._arrange_lanes(cargo)
-                if not listing.complete:
+                if not listing.complete and self._await_start(cargo):
                     self._list(cargo)
                 self._problem = None
                 while not self._closed.wait(_TICK_S):
                     self._wake_lanes(cargo)
             finally:
                 self._retire_lanes()
+
+    def _await_start(self, cargo: Cargo) -> bool:
+        """Lanes connect a little ahead, but the source need not exist before the first step."""
+        with cargo.changed:
+            while not self._closed.is_set():
+                wait_s = first_use_s(self._order.lanes) - self._clock.now_s()
+                if wait_s <= 0:
+                    return True
+                cargo.changed.wait(min(wait_s, _TICK_S))
+        return False
 
     def _list(self, cargo: Cargo) -> None:
         """The lanes start on the first entries while the rest are still being found."""

@@ -82,7 +82,8 @@ class Lane(BaseModel):
     hops: list[tuple[str, str]]  # sender and receiver, parents first
     destinations: list[str]
     steps: list[RateStep]  # in order, not overlapping
-    # After falling behind, or past its last step, the sender may add this much, from the headroom.
+    # From the headroom: added while the lane is behind, also for a few seconds into a gap between
+    # steps, and allowed past the last step.
     catch_up_bytes_per_s: Amount = 0.0
 
 
