@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from haulplan.client import ApiError
+from haulplan.client import ApiError, Client
 from haulplan.dispatch.record import Record
 from haulplan.dispatch.record_text import to_text
 from haulplan.model.lifecycle import State
@@ -107,3 +107,30 @@ def test_bad_settings_change_nothing(cluster, settings, complaint):
     with pytest.raises(ApiError, match=complaint):
         call(cluster, "PATCH", settings=settings, mode="propose")
     assert call(cluster)["mode"] == mode
+
+
+def test_agents_reports_of_a_shortfall_derate_the_link(cluster):
+    agents = {
+        node: Client(cluster.url, call(cluster, "POST", "/v1/tokens", node=node)["token"]) for node in "ab"
+    }
+    hop = {
+        "receiver": "b",
+        "sent_bytes": 10**5,
+        "planned_bytes": 10**6,
+        "interval_s": 0.1,
+        "network_limited": True,
+    }
+
+    def report():
+        for node, hops in (("b", []), ("a", [hop])):
+            reports = [{"transfer_id": "t", "epoch": 1, "hops": hops}]
+            sync = {"address": "127.0.0.1:0", "instance": node, "reports": reports}
+            agents[node].transport.request("POST", "/v1/agent/sync", json=sync)
+        return call(cluster, path="/v1/background")["links"]
+
+    with agents["a"], agents["b"]:
+        (link,) = eventually(report)
+    assert (link["from"], link["derated"] >= 5e6) == ("a", True)
+    assert not cluster.client.quote(
+        Submission(source="a", destination="b", size="400MB", deadline="60s")
+    ).accepted

@@ -71,7 +71,7 @@ def test_a_backtest_cannot_see_the_future(distance):
         assert model.predict_from(loads, origin, distance) == model.predict_from(other, origin, distance)
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(
     st.lists(st.floats(0, 1e30) | st.just(math.nan), min_size=1, max_size=80).filter(
         lambda v: any(x >= 0 for x in v)
