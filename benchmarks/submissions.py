@@ -9,6 +9,7 @@ do. At the end the server is killed and started again, and every acknowledged tr
 
 import argparse
 import asyncio
+import gc
 import json
 import os
 import random
@@ -91,6 +92,7 @@ class StandIn:
         return await self.api.post("/v1/agent/sync", own | fields)
 
     async def poll(self):
+        await asyncio.sleep(random.random() * POLL_S)  # agents do not all start at one instant
         while True:
             answer = await self.sync(wait_s=POLL_S)
             self.version = answer["orders_version"]
@@ -191,7 +193,8 @@ async def measure(cluster, nodes, options):
             "/v1/transfers/bulk", {"transfers": [wish() for _ in range(min(missing, BULK))]}
         )
         accepted += [each["id"] for each in answer["transfers"] if each["accepted"]]
-    await asyncio.sleep(2)
+    await asyncio.sleep(POLL_S)
+    gc.disable()  # this process's own pauses would count against the server
 
     async def submit(due_s):
         answer = await user.post("/v1/transfers", wish())

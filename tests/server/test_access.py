@@ -124,8 +124,8 @@ def test_the_event_stream_holds_only_ones_own_and_ends_with_the_token(site):
     ],
 )
 def test_a_tenant_reaches_only_its_grants(site, source, destination, status):
-    site.ok("PUT", "/v1/tenants/fenced", {"grants": ["a:/pub", "b"]})
-    token, wish = site.token(user="fenced"), {"source": source, "destination": destination}
+    site.ok("PUT", "/v1/tenants/lab%2Ffenced", {"grants": ["a:/pub", "b"]})
+    token, wish = site.token(user="lab/fenced"), {"source": source, "destination": destination}
     for path, body in (
         ("/v1/quotes", wish),
         ("/v1/transfers", wish),
@@ -175,8 +175,7 @@ def test_an_agent_gets_a_new_certificate_long_before_its_old_one_ends(site, agen
         certificate = x509.load_pem_x509_certificate(file.read_bytes())
         serials.add(certificate.serial_number)
     assert len(serials) == 2
-    assert not identity.needs_joining(time.time())
-    assert identity.needs_joining(certificate.not_valid_after_utc.timestamp() - 30 * 86400)
+    assert time.time() < identity.renew_at_s < certificate.not_valid_after_utc.timestamp() - 30 * 86400
 
 
 def test_secrets_are_neither_stored_nor_logged_and_changes_are_audited(site):

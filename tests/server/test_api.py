@@ -58,7 +58,7 @@ def test_pages_hold_each_transfer_once_while_more_arrive(site):
 def test_one_malformed_transfer_stops_a_bulk_and_is_named(site):
     answer = site.call("POST", "/v1/transfers/bulk", {"transfers": [HOLD, HOLD | {"bandwidth": "512k"}]})
     assert answer.status_code == 422
-    assert "transfer 2: bandwidth" in answer.json()["detail"]
+    assert "transfer 2 of 2: bandwidth" in answer.json()["detail"]
     assert site.ok("GET", "/v1/summary")["scheduled"] == 0
 
 

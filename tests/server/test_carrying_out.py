@@ -179,3 +179,15 @@ def test_tenants_share_spare_capacity_by_weight_however_many_they_have_waiting(s
         return sum(flow["bytes_per_s"] for flow in flows if flow["start"] <= now_s < flow["end"])
 
     eventually(lambda: [rate_of("single"), rate_of("crowd")] == pytest.approx([0.75 * MB, 0.25 * MB]))
+
+
+def test_patterns_that_leave_nothing_give_a_warning(site, agents):
+    agents["a"].found["/filtered"] = {"size_bytes": 0}
+    assert "no data" in site.submit("a:/filtered", "b:/x", include=["*.typo"])["warnings"][0]
+
+
+def test_a_missing_file_in_a_bulk_is_named_with_its_place(site, agents):
+    agents["a"].found["/absent"] = {"error": "a:/absent does not exist"}
+    wishes = [{"source": source, "destination": "b:/"} for source in ("a:/x", "a:/absent")]
+    answer = site.call("POST", "/v1/transfers/bulk", {"transfers": wishes})
+    assert answer.json()["detail"] == "transfer 2 of 2: a:/absent does not exist"

@@ -90,6 +90,9 @@ def set_tenant(
     token_file: TokenFileOption = None,
 ) -> None:
     """Change a tenant's rules. What is not named stays as it is."""
+    from haulplan.formats.fields import parse_name
+
+    name = parse_flag("NAME", parse_name, name)
     rules = ask(server, token_file, "GET", "/v1/tenants")["tenants"].get(name, {})
     if grant:
         rules["grants"] = None if "*" in grant else grant
@@ -102,7 +105,7 @@ def set_tenant(
     for key, text, parse in given:
         if text is not None:
             rules[key] = None if text == "none" else parse_flag(f"--{key.replace('_', '-')}", parse, text)
-    path = f"/v1/tenants/{quote(name, safe='', errors='replace')}"
+    path = f"/v1/tenants/{quote(name, safe='')}"
     _print_tenants({name: ask(server, token_file, "PUT", path, json=rules)})
 
 

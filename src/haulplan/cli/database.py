@@ -29,7 +29,9 @@ def copy(
     """Copy a server's SQLite state into PostgreSQL. Tokens and certificates stay valid."""
     from haulplan.store import database, maintenance
 
-    count = maintenance.copy(_existing(None, state), database.open_database(database.database_url(to, None)))
+    count = maintenance.copy(
+        _existing(None, state), database.open_database(database.database_url(to, None, "--to"))
+    )
     print(f"Copied everything, with {count} transfers. Start `serve` with --db.")
 
 

@@ -5,9 +5,9 @@ needs a default, and a renamed one a migration.
 """
 
 import json
-from dataclasses import fields, is_dataclass
-from functools import cache
 from typing import Any
+
+import msgspec
 
 from haulplan.dispatch.job import Job
 from haulplan.dispatch.record import Arrival, Record
@@ -19,7 +19,10 @@ from haulplan.protocol.agents import CopyOptions
 
 
 def to_text(record: Record) -> str:
-    return json.dumps(record, default=_plain, separators=(",", ":"), check_circular=False)
+    stored = msgspec.to_builtins(record, enc_hook=lambda options: options.model_dump(exclude_defaults=True))
+    del stored["problems"]
+    # msgspec's own JSON has neither infinity nor the lone surrogates of undecodable names.
+    return json.dumps(stored, separators=(",", ":"), check_circular=False)
 
 
 def from_text(text: str) -> Record:
@@ -40,17 +43,6 @@ def from_text(text: str) -> Record:
         "arrivals": {node: Arrival(**arrival) for node, arrival in stored["arrivals"].items()},
     }
     return Record(**stored | parts)
-
-
-def _plain(value: Any) -> Any:
-    if is_dataclass(value):
-        return {name: getattr(value, name) for name in _stored_fields(value.__class__)}
-    return value.model_dump(exclude_defaults=True)
-
-
-@cache
-def _stored_fields(kind: Any) -> list[str]:
-    return [each.name for each in fields(kind) if each.name != "problems"]
 
 
 def _flow(stored: dict[str, Any]) -> Flow:

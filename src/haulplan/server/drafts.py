@@ -117,7 +117,7 @@ def _id(given: str | None) -> str:
         return f"t-{secrets.token_hex(6)}"
     with naming("id"):
         if "/" in given or not given.strip(". "):
-            raise InputError("it holds no /, and is more than points")
+            raise InputError("it must not contain /, nor consist only of dots")
         return parse_name(given)
 
 

@@ -6,17 +6,17 @@ import json
 import math
 import time
 from collections.abc import Awaitable, Callable, Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from haulplan.dispatch.job import with_costs
+from haulplan.dispatch.job import Job, with_costs
 from haulplan.dispatch.record import Record
 from haulplan.formats.text import naming
 from haulplan.model.errors import InputError
 from haulplan.model.lifecycle import State
 from haulplan.model.plan import Decision, Offer, Refusal, RefusalCause
-from haulplan.model.request import check_nodes
+from haulplan.model.request import Request, check_nodes
 from haulplan.model.units import format_duration, format_rate, format_size
 from haulplan.protocol.admin import Role
 from haulplan.protocol.transfers import Submission
@@ -79,7 +79,7 @@ class Intake:
         driver = self._service.live.driver
         self._service.note_availability()
         driver.tell(events.Tick(driver.now_s()))
-        record, refusal = self._record(caller, draft, findings, driver.scheduler.now_s)
+        record, refusal = self._record(caller, draft.request(driver.scheduler.now_s), draft.job, findings)
         decision = (
             Decision(record.id, driver.now_s(), refusal=refusal)
             if refusal
@@ -117,7 +117,7 @@ class Intake:
     def _drafts(self, caller: Caller, submissions: Sequence[Submission]) -> list[Draft]:
         driver, drafts = self._service.live.driver, []
         for number, submission in enumerate(submissions, 1):
-            with naming(f"transfer {number}") if len(submissions) > 1 else nullcontext():
+            with _naming_one_of(len(submissions), number):
                 draft = Draft.of(submission, caller, driver.scheduler.network, driver.now_s())
             if caller.role is not Role.ADMIN:
                 self._service.tenants.check_reach(draft.tenant, [*draft.sources, *draft.destinations])
@@ -137,10 +137,13 @@ class Intake:
         fleet, findings = self._service.fleet, []
         if len(drafts) == 1:
             return [await size_up(drafts[0], fleet)]
+
+        async def size(index: int) -> Findings:
+            with _naming_one_of(len(drafts), index + 1):
+                return await size_up(drafts[index], fleet)
+
         for first in range(0, len(drafts), _SURVEYS_AT_ONCE):
-            findings += await asyncio.gather(
-                *(size_up(each, fleet) for each in drafts[first : first + _SURVEYS_AT_ONCE])
-            )
+            findings += await asyncio.gather(*map(size, range(len(drafts))[first : first + _SURVEYS_AT_ONCE]))
         return findings
 
     async def _decide(
@@ -153,10 +156,9 @@ class Intake:
         service, live = self._service, self._service.live
         service.note_availability()
         now_s = live.driver.now_s()
-        for draft in drafts:
-            check_nodes(
-                draft.request(now_s), live.driver.scheduler.network
-            )  # time has passed since it was read
+        asked = [draft.request(now_s) for draft in drafts]
+        for request in asked:
+            check_nodes(request, service.scheduler.network)  # it may have changed during the surveys
 
         def acknowledge() -> None:
             """In the very step of the decision, so that no transaction holds one without the other."""
@@ -172,8 +174,8 @@ class Intake:
             if not decided.done():
                 decided.set_result(None)
 
-        for draft, found in zip(drafts, findings, strict=True):
-            record, refusal = self._record(caller, draft, found, now_s)
+        for draft, request, found in zip(drafts, asked, findings, strict=True):
+            record, refusal = self._record(caller, request, draft.job, found)
             records.append(record)
             if refusal is None:
                 live.enter(record, finish if len(drafts) == 1 else None)
@@ -189,11 +191,10 @@ class Intake:
         return records
 
     def _record(
-        self, caller: Caller, draft: Draft, findings: Findings, now_s: float
+        self, caller: Caller, asked: Request, job: Job | None, findings: Findings
     ) -> tuple[Record, Refusal | None]:
-        service, job = self._service, draft.job
-        request = asked = draft.request(now_s)
-        if caller.role is not Role.ADMIN or draft.tenant in service.tenants.rules:
+        service, request, now_s = self._service, asked, asked.submitted_s
+        if caller.role is not Role.ADMIN or asked.tenant in service.tenants.rules:
             request = service.tenants.capped(request)
         record = Record(request, job, warnings=findings.warnings)
         if request.profit < asked.profit:
@@ -245,6 +246,10 @@ def _too_much_to_carry(record: Record) -> Refusal | None:
     reason = f"the files take {format_duration(needed_s)}{rate}, and the hold lasts {format_duration(held_s)}"
     offer = None if request.duration_s else Offer(deadline_s=request.start_s + needed_s)
     return Refusal(RefusalCause.LIMIT, reason, offer=offer)
+
+
+def _naming_one_of(count: int, number: int) -> AbstractContextManager[object]:
+    return naming(f"transfer {number} of {count}") if count > 1 else nullcontext()
 
 
 def _digest(value: object) -> str:

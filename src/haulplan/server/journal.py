@@ -87,6 +87,7 @@ class Journal:
                     async with asyncio.timeout(_UNAWAITED_S):
                         await self._wanted.wait()
                 self._wanted.clear()
+                next_s = time.monotonic() + _BETWEEN_QUERIES_S
                 waiting, self._waiting = self._waiting, []
                 number, writes = self._number, self._take()
                 if waiting or writes != Writes():
@@ -95,7 +96,7 @@ class Journal:
                 for waiter in waiting:
                     if not waiter.done():
                         waiter.set_result(None)
-                await asyncio.sleep(_BETWEEN_QUERIES_S)
+                await _sleep_until(next_s)
         except DatabaseUnavailable as error:
             log.warning("cannot write to the database", extra={"cause": str(error)})
         finally:
@@ -137,10 +138,15 @@ class Lookup(Generic[T]):
 
     async def _query(self) -> Mapping[str, T]:
         async with self._turn:
-            await asyncio.sleep(max(self._asked_s + _BETWEEN_QUERIES_S - time.monotonic(), 0))
+            await _sleep_until(self._asked_s + _BETWEEN_QUERIES_S)
             self._asked_s = time.monotonic()
             keys, self._keys, self._next = self._keys, [], None
             return await asyncio.to_thread(self._read, keys)
+
+
+async def _sleep_until(at_s: float) -> None:
+    if at_s > time.monotonic():
+        await asyncio.sleep(at_s - time.monotonic())
 
 
 def _safe(text: str) -> str:

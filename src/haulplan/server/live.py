@@ -252,11 +252,15 @@ class Live:
 
     def _resize(self, record: Record, job: Job, size_bytes: int) -> bool:
         """Returns whether it goes on."""
-        change = f"the source now holds {format_size(size_bytes)}, not {format_size(job.size_bytes)}"
+        way, difference = (
+            "grown" if size_bytes > job.size_bytes else "shrunk",
+            abs(size_bytes - job.size_bytes),
+        )
+        change = f"the source has {way} by {format_size(difference)}, to {format_size(size_bytes)}"
         job.resize(size_bytes)
         record.request = replace(record.request, size_bytes=job.wire_bytes)
         if refusal := self._tenants.over_quota(record.request):
-            self.end(record, State.FAILED, f"{change}, and {refusal.reason}")
+            self.end(record, State.FAILED, f"{change}: {refusal.reason}")
             return False
         self._tenants.claim(record.request)
         self._journal.narrate(record, "resized", change)

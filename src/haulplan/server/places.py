@@ -23,7 +23,7 @@ class Place(NamedTuple):
         parts = tuple(part for part in path.split("/") if part not in ("", "."))
         if ".." in parts or "\0" in path or length > _LONGEST_PATH_BYTES:
             raise InputError(
-                f"{text[:80]!r}: a path holds no .. and no NUL, and at most {_LONGEST_PATH_BYTES} bytes"
+                f"{text[:80]!r}: a path must not contain .. or NUL, nor pass {_LONGEST_PATH_BYTES} bytes"
             )
         return cls(node.strip(), parts if colon else None, path.endswith("/") or not parts)
 

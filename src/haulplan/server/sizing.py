@@ -38,6 +38,8 @@ async def size_up(draft: Draft, fleet: Fleet) -> Findings:
     if usable:
         largest = max(usable.values(), key=lambda result: result.size_bytes)
         job.size_bytes, job.files = largest.size_bytes, largest.files
+        if (job.options.include or job.options.exclude) and not largest.size_bytes:
+            findings.warnings.append("no data is left to send after include and exclude")
         if any(result.size_bytes != largest.size_bytes for result in usable.values()):
             findings.warnings.append("the replicas differ in size")
     for node, result in destinations.items():

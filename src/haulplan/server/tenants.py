@@ -52,11 +52,14 @@ class Tenants:
         if rules.max_bytes is None:
             return None
         left_bytes = max(rules.max_bytes - self._live_bytes[name], 0)
-        if _volume_bytes(request) - (claim[1] if claim else 0) > left_bytes:
+        needed_bytes = _volume_bytes(request) - (claim[1] if claim else 0)
+        if needed_bytes > left_bytes:
+            needed = format_size(needed_bytes) + (" more" if claim else "")
             left = format_size(left_bytes)
             quota = format_size(rules.max_bytes)
             return Refusal(
-                RefusalCause.LIMIT, f"tenant {name} has {left} left of its quota of {quota} under way"
+                RefusalCause.LIMIT,
+                f"it needs {needed}, and tenant {name} has {left} left of its quota of {quota}",
             )
         return None
 

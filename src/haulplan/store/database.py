@@ -24,7 +24,7 @@ class DatabaseUnavailable(HaulplanError):
     """It may well work again later."""
 
 
-def database_url(url: str | None, state_folder: Path | None) -> URL:
+def database_url(url: str | None, state_folder: Path | None, flag: str = "--db") -> URL:
     """The URL, or else the SQLite file in the state folder."""
     if url is None:
         if state_folder is None:
@@ -37,7 +37,7 @@ def database_url(url: str | None, state_folder: Path | None) -> URL:
     if parsed.get_backend_name() in ("postgresql", "postgres"):
         return parsed.set(drivername="postgresql+psycopg")
     if parsed.drivername != "sqlite" or parsed.database in (None, "", ":memory:"):
-        raise InputError("--db: write postgresql://USER@HOST/DATABASE or sqlite:///FILE")
+        raise InputError(f"{flag}: write postgresql://USER@HOST/DATABASE or sqlite:///FILE")
     return parsed
 
 

@@ -114,9 +114,9 @@ async def clear_maintenance(link: str, call: ByAdmin) -> Impact:
 @router.post("/drain")
 async def drain(body: Drain, call: ByAdmin) -> Impact:
     """A drained node relays nothing and takes no new transfers. Those that it has go on."""
-    service, known = call.service, call.service.scheduler.network.nodes
-    if body.node not in known or known[body.node].router:
-        raise InputError(f"node: {body.node[:80]!r} is no node with an agent{did_you_mean(body.node, known)}")
+    service = call.service
+    with naming("node"):
+        check_agent_node(call, body.node)
     drained = service.drained | {body.node} if body.drained else service.drained - {body.node}
     event = service.availability(drained)
     if body.preview:
@@ -127,6 +127,14 @@ async def drain(body: Drain, call: ByAdmin) -> Impact:
     service.note_availability(now=True)
     await call.commit("drain" if body.drained else "undrain", body.node)
     return impact
+
+
+def check_agent_node(call: Call, name: str) -> None:
+    nodes = call.service.scheduler.network.nodes
+    if name not in nodes:
+        raise InputError(f"the network has no node {name[:80]!r}{did_you_mean(name, nodes)}")
+    if nodes[name].router:
+        raise InputError(f"{name!r} is a router, which has no agent")
 
 
 def link_named(call: Call, link_id: str) -> Link:

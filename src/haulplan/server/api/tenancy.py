@@ -8,11 +8,11 @@ from fastapi import APIRouter, Query
 from haulplan.formats.fields import parse_name
 from haulplan.formats.text import naming
 from haulplan.model.errors import InputError
-from haulplan.model.suggestions import did_you_mean
 from haulplan.protocol.admin import AuditEntry, AuditPage, NewToken, Role, Tenant, TokenInfo, TokenWish
 from haulplan.scheduling import events
 from haulplan.server.access import mint
-from haulplan.server.api.callers import ByAdmin, ByReader, Call
+from haulplan.server.api.callers import ByAdmin, ByReader
+from haulplan.server.api.network import check_agent_node
 from haulplan.server.api.transfers import Sequence
 from haulplan.server.drafts import time_field
 from haulplan.server.errors import Rejection
@@ -36,7 +36,7 @@ async def create_token(body: TokenWish, call: ByAdmin) -> NewToken:
     with naming("user" if body.node is None else "node"):
         name = parse_name(body.node or body.user or "")
         if body.node is not None:
-            _check_node(call, name)
+            check_agent_node(call, name)
     with naming("tenant"):
         tenant = (name if role is Role.USER else None) if body.tenant is None else parse_name(body.tenant)
     expires_s = time_field("expires", body.expires, now_s)
@@ -70,14 +70,14 @@ async def list_tenants(call: ByAdmin) -> dict[str, dict[str, Tenant]]:
     return {"tenants": call.service.tenants.rules}
 
 
-@router.put("/tenants/{name}")
+@router.put("/tenants/{name:path}")
 async def set_tenant(name: str, body: Tenant, call: ByAdmin) -> Tenant:
     service = call.service
     with naming("grants"):
         for grant in body.grants or ():
             if not grant.isprintable():
                 raise InputError(f"{grant[:80]!r} holds characters that cannot be printed")
-            _check_node(call, Place.parse(grant).node)
+            check_agent_node(call, Place.parse(grant).node)
     service.tenants.rules[parse_name(name)] = body
     service.journal.put("tenants", service.tenants.document())
     service.tell(events.SharesChanged(service.now_s(), service.tenants.weights()))
@@ -94,14 +94,6 @@ async def audit(
     rows = await asyncio.to_thread(call.service.store.audit, after, limit + 1)
     entries = [AuditEntry(at=row.at_s, **row._asdict()) for row in rows[:limit]]
     return AuditPage(entries=entries, next=entries[-1].sequence if len(rows) > limit else None)
-
-
-def _check_node(call: Call, name: str) -> None:
-    nodes = call.service.scheduler.network.nodes
-    if name not in nodes:
-        raise InputError(f"the network has no node {name[:80]!r}{did_you_mean(name, nodes)}")
-    if nodes[name].router:
-        raise InputError(f"{name!r} is a router, which has no agent")
 
 
 def _info(token: TokenRow) -> TokenInfo:
