@@ -33,7 +33,7 @@ class Traffic:
         self._source = bed.root("a") / "tree"
         self._numbers = itertools.count()
         self.live = {}
-        self.done = self.on_time = 0
+        self.done = self.late = 0
         write_files(self._source / "small", 300, 10_000)
         for number in range(3):
             write_file(self._source / f"large{number}", 6 * MB)
@@ -44,7 +44,10 @@ class Traffic:
             number = next(self._numbers)
             nodes, name = "bc" if number % 2 else "b", f"copy{number}"
             places = [f"{node}:/{name}" for node in nodes]
-            sent = self._bed.client.submit(Submission(source="a:/tree", destination=places, deadline="10m"))
+            deadline = "10m" if number % 3 == 0 else None  # without one, it takes both routes
+            sent = self._bed.client.submit(
+                Submission(source="a:/tree", destination=places, deadline=deadline)
+            )
             if not sent.accepted:
                 return
             self.live[sent.id] = [self._bed.root(node) / name for node in nodes]
@@ -66,7 +69,7 @@ class Traffic:
                     if fingerprint(copy) != self._expected:
                         sys.exit(f"{copy} differs from its source")
                 self.done += 1
-                self.on_time += transfer.finished <= transfer.deadline
+                self.late += transfer.finished > (transfer.deadline or transfer.finished)
 
 
 def kill(bed, name):
@@ -112,14 +115,15 @@ def main():
         traffic.collect()
         if traffic.live:
             sys.exit(f"never finished: {', '.join(traffic.live)}")
+        relayed_bytes = bed.crossed_bytes("relay", "b")
         crashes = sum(
             '"traceback"' in line or "Traceback" in line
             for name in bed.processes
             for line in bed.log(name).splitlines()
         )
     print(f"{options.faults} faults:", ", ".join(f"{n} {fault}" for fault, n in sorted(counts.items())))
-    print(f"{traffic.done} transfers done and identical, {traffic.on_time} of them on time")
-    print(f"{crashes} tracebacks in the logs")
+    print(f"{traffic.done} transfers done and identical, {traffic.late} of them late")
+    print(f"{relayed_bytes / MB:.0f} MB went through the relay; {crashes} tracebacks in the logs")
 
 
 if __name__ == "__main__":

@@ -43,12 +43,12 @@ def send(cluster, name, copy):
         sys.exit(f"{name}: {done.state}: {done.reason}")
 
 
-def race(cluster, name, peers, runs):
+def race(cluster, name, peers, runs, once=()):
     """The tools take turns, so that all meet the same load. Copies stay, since deleting slows a disk."""
     expected, times = fingerprint(cluster.root("a") / name), defaultdict(list)
     with local_peers(cluster.root("a"), cluster.folder) as commands:
         for run in range(runs):
-            for number, tool in enumerate(["haulplan", *peers]):
+            for number, tool in enumerate(["haulplan", *peers, *(once if run == runs - 1 else ())]):
                 copy = cluster.root("b") / f"{run}-{number}"
                 os.sync()
                 since_s = time.monotonic()
@@ -81,7 +81,7 @@ def large(cluster, options):
 def small(cluster, options):
     print(f"20,000 files of 4 KB, median of {options.runs}")
     write_files(cluster.root("a") / "small", 20_000, 4096)
-    race(cluster, "small", ["rclone", "rsync", "rsync --fsync"], options.runs)
+    race(cluster, "small", ["rclone", "rsync", "rsync --fsync"], options.runs, once=["rclone default"])
 
 
 def pacing(cluster, _):

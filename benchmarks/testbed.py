@@ -167,7 +167,7 @@ def main():
     parts = {part.__name__: part for part in (deadlines, routes, tree)}
     parser = parser_for(__doc__, parts)
     parser.add_argument("--trunk-mbit", type=int, default=40)
-    parser.add_argument("--transfers", type=int, default=50)
+    parser.add_argument("--transfers", type=int, default=70)
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     require("rclone")

@@ -17,13 +17,13 @@ from haulplan.agent.session import Session
 from haulplan.agent.unpacking import Arrival
 from haulplan.protocol.agents import CopyOptions, Costs
 
-_FILES = 256
+_FILES = 512
 _CONTENT = bytes(1024)
 _HASHED_BYTES = 4 << 20
 # The order's arrival and the handshakes take less, but making up for them from the headroom is slow.
 _CONNECTING_S = 0.75
 _TRIES = 3  # the best counts: a busy moment at the start must not cap every later transfer
-_MARGIN = 1.5  # storing a file is the slowest stage, but it shares the processor with the others
+_MARGIN = 1.2  # storing a file is the slowest stage, but it shares the processor with the others
 
 
 def measure_costs(node: str, folders: list[Path]) -> Costs | None:

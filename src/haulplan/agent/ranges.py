@@ -28,7 +28,11 @@ class RangeSet:
         return bool(self._edges)
 
     def add(self, start: int, end: int) -> None:
-        self._paint(start, end, inside=True)
+        if start < end and self._edges and self._edges[-1] == start:  # by far the most common case
+            self._edges[-1] = end
+            self.total += end - start
+        else:
+            self._paint(start, end, inside=True)
 
     def remove(self, start: int, end: int) -> None:
         self._paint(start, end, inside=False)
