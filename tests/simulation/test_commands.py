@@ -108,3 +108,9 @@ def test_runs_go_to_a_dask_cluster():
     assert digest.share_of(result.bound) == pytest.approx(1)
     (use,) = digest.link_use.values()
     assert (use[0], use[-1], sum(use) / len(use)) == pytest.approx((1, 0, 0.5))
+
+
+def test_a_duration_with_no_deadline_is_held_from_the_decision(tmp_path):
+    (tmp_path / "hold.csv").write_text("source,destination,bandwidth,duration\na,<b>,1 Mbit/s,1h\n")
+    ((flow,),) = (each["flows"] for each in json.loads(run("simulate n.yaml hold.csv --json"))["transfers"])
+    assert (flow["start"], flow["end"]) == (0.05, 3600)

@@ -94,7 +94,7 @@ def make_request(
         if duration_s is not None:
             raise InputError("duration: it goes with a bandwidth; for a size, give a deadline")
     else:
-        deadline_s = _check_hold(bytes_per_s, start_s, deadline_s, duration_s)
+        deadline_s, duration_s = _check_hold(bytes_per_s, start_s, deadline_s, duration_s)
     request = Request(
         id=id,
         sources=tuple(dict.fromkeys(sources)),
@@ -155,15 +155,16 @@ def _check_ends(sources: Sequence[str], destinations: Sequence[str]) -> None:
 
 def _check_hold(
     bytes_per_s: float, start_s: float, deadline_s: float | None, duration_s: float | None
-) -> float:
-    """Returns the deadline."""
+) -> tuple[float, float | None]:
+    """Returns the deadline and the duration."""
     if bytes_per_s == 0 or duration_s == 0:
         raise InputError(f"{'duration' if bytes_per_s else 'bandwidth'}: must be more than 0")
     if deadline_s is None:
         if duration_s is None:
             raise InputError("deadline: a bandwidth needs a deadline or a duration")
-        return start_s + duration_s
+        # A plain window: the decision comes an instant after the start, too late for the full duration.
+        return start_s + duration_s, None
     window_s = deadline_s - start_s
     if duration_s is not None and duration_s > window_s + 1e-6:
         raise InputError(f"duration: it is longer than the window of {format_duration(window_s)}")
-    return deadline_s
+    return deadline_s, duration_s
