@@ -165,3 +165,17 @@ def test_addresses_are_completed(address, url):
 def test_unusable_addresses_are_named(address):
     with pytest.raises(InputError, match=address):
         server_url(address)
+
+
+def test_the_wrong_scheme_is_named(serve, connect, tmp_path):
+    self_signed(tmp_path / "own.pem")
+    plain, secure = serve(OK), serve(OK, certificate_file=tmp_path / "own.pem")
+    with pytest.raises(ServerUnreachable, match="does not speak TLS"):
+        connect(plain.url.replace("http", "https")).request("GET", "/v1/x", patience_s=0)
+    with pytest.raises(ServerUnreachable, match="write https://"):
+        connect(secure.url.replace("https", "http")).request("GET", "/v1/x", patience_s=0)
+
+
+def test_a_parameter_that_is_not_text_is_bad_input(serve, connect):
+    with pytest.raises(InputError, match="tenant"):
+        connect(serve(OK).url).request("GET", "/v1/x", params={"tenant": "\udcff"})

@@ -140,3 +140,15 @@ def test_the_event_stream_tells_a_transfers_story(cluster):
     )
     assert [next(events) for _ in story[1:]] == story[1:]
     assert (story[0].kind, story[-1].kind) == ("accepted", "done")
+
+
+def test_a_duration_alone_is_held_from_now(cluster):
+    held = cluster.json("reserve", "a", "b", "--bandwidth", "1Mbit/s", "--duration", "1h")
+    cluster.client.cancel(held["id"])
+    assert held["deadline"] - held["submitted"] == pytest.approx(3600)
+
+
+def test_a_misspelt_command_gets_a_suggestion(cluster):
+    result = cluster.run("stauts")
+    assert result.returncode == 2
+    assert "did you mean 'status'?" in result.stderr

@@ -10,6 +10,7 @@ from typer.core import TyperGroup
 
 from haulplan.cli.output import ExitStatus
 from haulplan.model.errors import HaulplanError, InputError
+from haulplan.model.suggestions import did_you_mean
 
 # Section of the help -> command -> "module:function or group" under haulplan.cli.
 _SECTIONS = {
@@ -51,6 +52,12 @@ _COMMANDS = {
 class _LazyGroup(TyperGroup):
     def list_commands(self, ctx: Any) -> list[str]:
         return list(_COMMANDS)
+
+    def resolve_command(self, ctx: Any, args: list[str]) -> Any:
+        # Typer suggests only commands that are loaded, and none is.
+        if args[0] not in _COMMANDS and not ctx.resilient_parsing:
+            ctx.fail(f"No such command {args[0]!r}{did_you_mean(args[0], _COMMANDS)}")
+        return super().resolve_command(ctx, args)
 
     def get_command(self, ctx: Any, cmd_name: str) -> Any:
         if cmd_name not in _COMMANDS:

@@ -73,14 +73,14 @@ def _verdict(transfer: Transfer, quoted: bool) -> str:
 
 def _what(transfer: Transfer) -> str:
     amounts = []
-    if transfer.size is not None:
+    # A refusal may have come before anyone could size the source.
+    if transfer.size is not None and (transfer.size or transfer.accepted):
         amounts.append(format_size(transfer.size))
     if transfer.bandwidth is not None:
         whole = transfer.bandwidth == "all"
         amounts.append("the whole route" if whole else format_rate(float(transfer.bandwidth)))
-    return (
-        f"{' at '.join(amounts)} from {' or '.join(transfer.sources)} to {', '.join(transfer.destinations)}"
-    )
+    amount = " at ".join(amounts) or "files"
+    return f"{amount} from {' or '.join(transfer.sources)} to {', '.join(transfer.destinations)}"
 
 
 def _timing(transfer: Transfer) -> Iterable[tuple[str, str]]:
@@ -130,7 +130,9 @@ def _movement(transfer: Transfer) -> Iterable[tuple[str, str]]:
     if transfer.delivered and transfer.size is not None:
         rate = f", at {format_rate(transfer.bytes_per_s)}" if transfer.bytes_per_s else ""
         there = f" ({format_size(transfer.skipped)} was already there)" if transfer.skipped else ""
-        yield "in place", f"{format_size(transfer.delivered)} of {format_size(transfer.size)}{there}{rate}"
+        # Until it is done, some of these bytes are in temporary files, which a failure removes.
+        label = "in place" if transfer.state is State.DONE else "progress"
+        yield label, f"{format_size(transfer.delivered)} of {format_size(transfer.size)}{there}{rate}"
     if transfer.state.final:
         return
     peaks: dict[str, float] = {}
@@ -141,6 +143,13 @@ def _movement(transfer: Transfer) -> Iterable[tuple[str, str]]:
         yield "route", f"{route}, at up to {format_rate(peaks[route])}"
     if len(peaks) > _ROUTES_SHOWN:
         yield "route", f"and {len(peaks) - _ROUTES_SHOWN} more"
+    if transfer.size is None and (relays := _relays(transfer)):
+        yield "warning", f"another program can use this only by relaying through {', '.join(relays)}"
+
+
+def _relays(transfer: Transfer) -> list[str]:
+    senders = {sender for flow in transfer.flows for sender, _ in flow.hops}
+    return sorted(senders.difference(transfer.sources))
 
 
 def _route(flow: PlannedFlow) -> str:

@@ -90,6 +90,7 @@ class Transport:
         *,
         stream: bool,
     ) -> httpx.Response:
+        query = _query(params or {})
         repeatable = method != "POST" or "Idempotency-Key" in headers
         failures: dict[httpx.URL, Exception] = {}
         can_move_on = len(self._urls) > 1 and not stream and (method == "GET" or "Idempotency-Key" in headers)
@@ -105,7 +106,7 @@ class Transport:
                 method,
                 path,
                 content=body,
-                params={name: value for name, value in (params or {}).items() if value is not None},
+                params=query,
                 headers=headers,
                 timeout=httpx.Timeout(silence_s, connect=_CONNECT_TIMEOUT_S),
                 extensions={"sni_hostname": SERVER_CERTIFICATE_NAME},
@@ -166,6 +167,13 @@ class Transport:
             return self._sessions[url]
 
 
+def _query(params: Mapping[str, Any]) -> httpx.QueryParams:
+    for name, value in params.items():
+        if isinstance(value, str) and not value.isprintable():
+            raise InputError(f"{name}: {value!r} is not printable text")
+    return httpx.QueryParams({name: value for name, value in params.items() if value is not None})
+
+
 def _error_in(response: httpx.Response) -> ApiError:
     try:
         problem = dict(response.json())
@@ -180,5 +188,14 @@ def _giving_up(failures: Mapping[httpx.URL, Exception]) -> Exception:
     for failure in failures.values():
         if isinstance(failure, ApiError) and failure.status == httpx.codes.TOO_MANY_REQUESTS:
             return failure
-    causes = "; ".join(f"{url}: {str(error) or type(error).__name__}" for url, error in failures.items())
+    causes = "; ".join(f"{url}: {_cause(url, error)}" for url, error in failures.items())
     return ServerUnreachable(f"cannot use the server at {causes}")
+
+
+def _cause(url: httpx.URL, error: Exception) -> str:
+    text = str(error) or type(error).__name__
+    if "WRONG_VERSION_NUMBER" in text:
+        return "it does not speak TLS; a server on loopback is http:// unless it was given --tls"
+    if url.scheme == "http" and isinstance(error, httpx.RemoteProtocolError | httpx.ReadError):
+        return f"{text.rstrip('.')} (if it speaks TLS, write https://)"
+    return text

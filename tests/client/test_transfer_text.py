@@ -1,0 +1,32 @@
+"""What the command line says of a transfer must not mislead."""
+
+from haulplan.cli.transfer_text import describe
+from haulplan.client import Transfer
+
+
+def text(**fields):
+    usual = {"id": "t", "state": "scheduled", "accepted": True, "kind": "deadline", "tenant": "default"}
+    usual |= {"sources": ["a"], "destinations": ["b"], "decided": 0, "submitted": 0, "start": 0, "profit": 1}
+    return describe(Transfer.model_validate(usual | fields))
+
+
+def flow(*hops):
+    links = [{"id": tail + head, "from": tail, "to": head} for tail, head in hops]
+    return {"links": links, "hops": hops, "start": 0, "end": 10, "bytes_per_s": 1000}
+
+
+def test_only_a_finished_copy_is_said_to_be_in_place():
+    assert "in place" in text(state="done", size=100, delivered=100)
+    assert "in place" not in text(state="cancelled", size=100, delivered=50)
+
+
+def test_a_source_that_nobody_could_size_is_not_called_empty():
+    assert text(state="refused", accepted=False, size=0).startswith("Refused t: files from a")
+    assert "0 B from a" in text(state="done", size=0)
+
+
+def test_a_rate_held_for_another_program_warns_of_a_relay():
+    relayed = [flow(("a", "r"), ("r", "b"))]
+    assert "only by relaying through r" in text(bandwidth=1000, flows=relayed)
+    assert "warning" not in text(bandwidth=1000, flows=[flow(("a", "b"))])
+    assert "warning" not in text(bandwidth=1000, flows=relayed, size=100)
