@@ -30,3 +30,8 @@ def test_a_rate_held_for_another_program_warns_of_a_relay():
     assert "only by relaying through r" in text(bandwidth=1000, flows=relayed)
     assert "warning" not in text(bandwidth=1000, flows=[flow(("a", "b"))])
     assert "warning" not in text(bandwidth=1000, flows=relayed, size=100)
+
+
+def test_an_offered_rate_is_never_rounded_up():
+    refused = text(state="refused", accepted=False, bandwidth=1e9, offer={"bytes_per_s": 139.7e6 / 8})
+    assert "up to 139 Mbit/s" in refused

@@ -119,7 +119,7 @@ def test_equal_reservations_both_count_and_one_byte_more_is_refused(story_on):
     assert all(story.send("ab", None, 60, bytes_per_s=4 * MB).accepted for _ in range(2))
     refusal = story.send("ab", None, 60, bytes_per_s=2 * MB + 1).refusal
     assert (refusal.bottleneck, refusal.offer.bytes_per_s, refusal.offer.start_s) == ("ab", 2 * MB, 60)
-    assert "16 Mbit/s left" in refusal.reason
+    assert "16 Mbit/s left, which is 8 bit/s too little" in refusal.reason
     assert story.send("ab", None, 60, bytes_per_s=2 * MB).accepted
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from haulplan.cli.output import print_table, printable
 from haulplan.model.plan import Offer
-from haulplan.model.units import format_rate, format_size
+from haulplan.model.units import format_free_rate, format_size
 from haulplan.simulation.results import Fate, Run, quantile
 from haulplan.simulation.wording import amount_text, moment_text, profit_text, share_text, span_text
 
@@ -78,7 +78,7 @@ def _offer_text(offer: Offer) -> str:
         start = "" if offer.start_s is None else f"start {moment_text(offer.start_s)}, "
         choices.append(f"{start}deadline {moment_text(offer.deadline_s)}")
     if offer.bytes_per_s:
-        choices.append(format_rate(offer.bytes_per_s))
+        choices.append(format_free_rate(offer.bytes_per_s))
     if offer.profit is not None:
         choices.append(f"profit {profit_text(offer.profit)}")
     return f"; offer: {' or '.join(choices)}" if choices else ""

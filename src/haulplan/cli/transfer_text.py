@@ -8,7 +8,7 @@ from datetime import datetime
 from haulplan.cli.output import printable, table_lines
 from haulplan.model.lifecycle import State
 from haulplan.model.times import format_time
-from haulplan.model.units import format_duration, format_rate, format_size
+from haulplan.model.units import format_duration, format_free_rate, format_rate, format_size
 from haulplan.protocol.transfers import CounterOffer, PlannedFlow, StoryEntry, Transfer
 
 _ROUTES_SHOWN = 4
@@ -114,7 +114,7 @@ def _offers(offer: CounterOffer | None) -> Iterable[tuple[str, str]]:
     if offer.profit is not None:
         yield "offer", f"for a higher profit: --profit {math.ceil(offer.profit * 1e6) / 1e6:.15g}"
     if offer.bytes_per_s:
-        yield "offer", f"up to {format_rate(offer.bytes_per_s)} in the same window"
+        yield "offer", f"up to {format_free_rate(offer.bytes_per_s)} in the same window"
     if offer.free_window is not None:
         yield "offer", "the longest free window is {} to {}".format(*map(format_time, offer.free_window))
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+from decimal import ROUND_FLOOR, Context
 from functools import lru_cache
 
 from haulplan.model.errors import InputError
@@ -124,6 +125,15 @@ def format_size(size_bytes: float) -> str:
 
 def format_rate(bytes_per_s: float) -> str:
     return "unlimited" if math.isinf(bytes_per_s) else _scaled(bytes_per_s * 8, "bit/s")
+
+
+def format_free_rate(bytes_per_s: float) -> str:
+    """Rounded down, so that whoever asks for what it says can have it.
+
+    >>> format_rate(139.7e6 / 8), format_free_rate(139.7e6 / 8)
+    ('140 Mbit/s', '139 Mbit/s')
+    """
+    return format_rate(float(Context(prec=3, rounding=ROUND_FLOOR).create_decimal(bytes_per_s * 8)) / 8)
 
 
 def exact_rate(bytes_per_s: float) -> str:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from haulplan.model.plan import Offer, Refusal, RefusalCause
-from haulplan.model.units import format_duration, format_rate, format_size
+from haulplan.model.units import format_duration, format_free_rate, format_rate, format_size
 from haulplan.scheduling import reservations
 from haulplan.scheduling.booking import Booking, finish_of
 from haulplan.scheduling.ledger import Ledger
@@ -121,9 +121,11 @@ def _no_room_for_rate(ledger: Ledger, booking: Booking, lanes: Sequence[Lane]) -
         if window:
             reason += f"; the route's longest free window is {format_duration(window[1] - window[0])}"
     else:
-        asked = format_rate(booking.request.bytes_per_s or 0.0)
-        reason = f"{asked} cannot be held for {format_duration(duration_s)}: "
-        reason += f"{resource.label} has {format_rate(rate)} left"
+        asked = reservations.asked_rate(booking)
+        reason = f"{format_rate(asked)} cannot be held for {format_duration(duration_s)}: "
+        reason += f"{resource.label} has {format_free_rate(rate)} left"
+        if asked > rate and format_rate(asked) == format_free_rate(rate):
+            reason += f", which is {format_rate(asked - rate)} too little"
     offer = Offer(
         deadline_s=later.end_s if later else None,
         start_s=later.start_s if later else None,
