@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from haulplan.server.service import Service
 
 # A large and busy network is sampled less often, so as to keep within both of these.
-_SHARE_OF_TIME = 0.02
+_SHARE_OF_TIME = 0.01
 _ROWS_PER_S = 4.0
 _SAMPLE_EVERY_S = 1.0
 

@@ -111,7 +111,7 @@ async def _run(post: Post, options: ServerOptions, listener: socket.socket) -> N
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     # With many live transfers, full collections at the default rate would stall every request.
     gc.freeze()
-    gc.set_threshold(10_000, 4, 400)
+    gc.set_threshold(5_000, 2, 1600)
     # The database's threads need Python's lock often and briefly, and callers wait for them.
     sys.setswitchinterval(0.001)
     holding, answering = asyncio.create_task(post.run()), asyncio.create_task(server.serve([listener]))
