@@ -3,25 +3,9 @@
 import ctypes
 import errno
 import os
-from pathlib import Path
 
 _LIBC = ctypes.CDLL(None, use_errno=True)
 _RENAME_NOREPLACE = 1
-
-
-def replace_file(file: Path, content: bytes) -> None:
-    """For the agent's own state. Only its owner can read the result."""
-    temporary = file.with_name(f"{file.name}.new")
-    with open(temporary, "wb", opener=lambda path, flags: os.open(path, flags, 0o600)) as stream:
-        stream.write(content)
-        stream.flush()
-        os.fsync(stream.fileno())
-    temporary.replace(file)
-    folder = os.open(file.parent, os.O_RDONLY | os.O_DIRECTORY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
 
 
 def write_at(descriptor: int, data: memoryview, offset: int) -> None:

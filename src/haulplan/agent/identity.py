@@ -11,9 +11,9 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import NameOID
 
 from haulplan.agent.channel import Channel, describe
-from haulplan.agent.disk import replace_file
 from haulplan.agent.problems import PeerError
 from haulplan.model.errors import HaulplanError, InputError
+from haulplan.private_files import replace_file
 from haulplan.protocol.addresses import split_address
 from haulplan.protocol.agents import Join, Joined, certificate_name
 from haulplan.protocol.tokens import fingerprint_of

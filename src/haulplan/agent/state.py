@@ -10,8 +10,8 @@ from typing import Literal
 from blake3 import blake3
 from pydantic import BaseModel, ValidationError
 
-from haulplan.agent.disk import replace_file
 from haulplan.model.errors import InputError
+from haulplan.private_files import replace_file
 from haulplan.protocol.agents import Order
 
 log = logging.getLogger(__name__)

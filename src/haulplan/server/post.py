@@ -4,13 +4,13 @@ import asyncio
 import hashlib
 import json
 import logging
-import os
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from haulplan.model.errors import HaulplanError, InputError
+from haulplan.private_files import replace_file
 from haulplan.protocol.admin import Role
 from haulplan.server.access import digest_of, mint
 from haulplan.server.authority import Authority
@@ -89,7 +89,7 @@ class Post:
 
     async def _open(self, service: Service, term: int) -> None:
         await service.journal.commit()
-        write_private(self._folder / "started-with.json", json.dumps(self._digests()))
+        replace_file(self._folder / "started-with.json", json.dumps(self._digests()).encode())
         log.info("leading", extra={"term": term, "live_transfers": len(service.live.records)})
         self.service = service
         self.ready.set()
@@ -121,15 +121,5 @@ class Post:
                 return
         text, token = mint(self.authority.fingerprint, Role.ADMIN, "admin", None, None)
         self._store.add_token(token)
-        write_private(file, text + "\n")
+        replace_file(file, f"{text}\n".encode())
         log.info("wrote the admin's token", extra={"file": str(file)})
-
-
-def write_private(file: Path, text: str) -> None:
-    """Whole or not at all, and for its owner's eyes only."""
-    unfinished = file.with_name(f".{file.name}.new")
-    with open(unfinished, "w", opener=lambda path, flags: os.open(path, flags, 0o600)) as output:
-        output.write(text)
-        output.flush()
-        os.fsync(output.fileno())
-    unfinished.replace(file)

@@ -19,11 +19,12 @@ from haulplan.formats import network_to_document
 from haulplan.model.errors import HaulplanError
 from haulplan.model.network import Network
 from haulplan.model.settings import Settings
+from haulplan.private_files import replace_file
 from haulplan.protocol.addresses import join_address
 from haulplan.server.api.app import create_app
 from haulplan.server.feedback.evaluation import MODE_DOCUMENT
 from haulplan.server.feedback.options import FeedbackOptions
-from haulplan.server.post import Post, write_private
+from haulplan.server.post import Post
 from haulplan.store.database import database_url, open_database
 from haulplan.store.reading import Store
 from haulplan.tuning.tuner import Mode
@@ -89,7 +90,7 @@ def _listen(host: str, port: int) -> socket.socket:
 async def _run(post: Post, options: ServerOptions, listener: socket.socket) -> None:
     certificate_file = None
     if post.url.startswith("https"):
-        write_private(certificate_file := options.folder / "server.pem", post.authority.server_pem())
+        replace_file(certificate_file := options.folder / "server.pem", post.authority.server_pem().encode())
     server = _Server(
         uvicorn.Config(
             create_app(post),
