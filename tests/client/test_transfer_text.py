@@ -10,11 +10,6 @@ def text(**fields):
     return describe(Transfer.model_validate(usual | fields))
 
 
-def flow(*hops):
-    links = [{"id": tail + head, "from": tail, "to": head} for tail, head in hops]
-    return {"links": links, "hops": hops, "start": 0, "end": 10, "bytes_per_s": 1000}
-
-
 def test_only_a_finished_copy_is_said_to_be_in_place():
     assert "in place" in text(state="done", size=100, delivered=100)
     assert "in place" not in text(state="cancelled", size=100, delivered=50)
@@ -23,13 +18,6 @@ def test_only_a_finished_copy_is_said_to_be_in_place():
 def test_a_source_that_nobody_could_size_is_not_called_empty():
     assert text(state="refused", accepted=False, size=0).startswith("Refused t: files from a")
     assert "0 B from a" in text(state="done", size=0)
-
-
-def test_a_rate_held_for_another_program_warns_of_a_relay():
-    relayed = [flow(("a", "r"), ("r", "b"))]
-    assert "only by relaying through r" in text(bandwidth=1000, flows=relayed)
-    assert "warning" not in text(bandwidth=1000, flows=[flow(("a", "b"))])
-    assert "warning" not in text(bandwidth=1000, flows=relayed, size=100)
 
 
 def test_an_offered_rate_is_never_rounded_up():

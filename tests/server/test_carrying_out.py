@@ -191,3 +191,9 @@ def test_a_missing_file_in_a_bulk_is_named_with_its_place(site, agents):
     wishes = [{"source": source, "destination": "b:/"} for source in ("a:/x", "a:/absent")]
     answer = site.call("POST", "/v1/transfers/bulk", {"transfers": wishes})
     assert answer.json()["detail"] == "transfer 2 of 2: a:/absent does not exist"
+
+
+def test_a_rate_held_for_another_program_is_never_booked_through_a_relay(site):
+    refused = site.submit("a", "b", bandwidth="5 MB/s", deadline="1h")
+    assert (refused["bottleneck"], refused["offer"]["bytes_per_s"]) == ("direct", MB)
+    assert site.submit("a:/x", "b:/x", bandwidth="5 MB/s", deadline="1h")["accepted"]

@@ -143,13 +143,6 @@ def _movement(transfer: Transfer) -> Iterable[tuple[str, str]]:
         yield "route", f"{route}, at up to {format_rate(peaks[route])}"
     if len(peaks) > _ROUTES_SHOWN:
         yield "route", f"and {len(peaks) - _ROUTES_SHOWN} more"
-    if transfer.size is None and (relays := _relays(transfer)):
-        yield "warning", f"another program can use this only by relaying through {', '.join(relays)}"
-
-
-def _relays(transfer: Transfer) -> list[str]:
-    senders = {sender for flow in transfer.flows for sender, _ in flow.hops}
-    return sorted(senders.difference(transfer.sources))
 
 
 def _route(flow: PlannedFlow) -> str:

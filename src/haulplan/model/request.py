@@ -43,6 +43,7 @@ class Request:
     # the flows end that long before the deadline; the cost of each file caps the total rate.
     overhead_s: float = 0.0
     max_bytes_per_s: float = math.inf
+    direct: bool = False  # another program sends, and its traffic passes no relay of ours
 
     @property
     def kind(self) -> RequestKind:

@@ -32,7 +32,7 @@ class Booking:
 
     @classmethod
     def of(cls, request: Request, order: int) -> "Booking":
-        ends = Ends(request.sources[0], request.destinations, request.max_delay_s)
+        ends = Ends(request.sources[0], request.destinations, request.max_delay_s, request.direct)
         return cls(request, order, ends, request.sources, request.size_bytes or 0)
 
     @property

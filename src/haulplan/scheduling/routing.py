@@ -29,6 +29,7 @@ class Ends(NamedTuple):
     source: str
     destinations: tuple[str, ...]
     max_delay_s: float | None = None
+    direct: bool = False
 
 
 class _Leg(NamedTuple):
@@ -62,17 +63,12 @@ class Routes:
         """Up to `limit` routes that overlap little, the most direct first. Empty if there is none."""
         return self._candidates(ends, limit)
 
-    def cheapest(self, ends: Ends, weights: Sequence[float]) -> Lane | None:
-        """The route of least total weight (for a tree, nearly so), unless its delay is too long."""
-        if not self._is_connected(ends):
-            return None
-        lane = self._tree(ends, weights, ends.destinations)
-        return lane if self._is_prompt(lane, ends) else None
-
     def quickest(self, ends: Ends) -> Lane | None:
         """The route of least delay, whatever `max_delay_s` says."""
         if not self._is_connected(ends):
             return None
+        if ends.direct:
+            return self._unrelayed(ends)
         delays_s = [resource.delay_s + 1e-12 for resource in self.topology.resources]
         senders: dict[str, str] = {}
         for destination in ends.destinations:
@@ -96,6 +92,9 @@ class Routes:
     def _find_candidates(self, ends: Ends, limit: int) -> tuple[Lane, ...]:
         if not self._is_connected(ends):
             return ()
+        if ends.direct:
+            lane = self._unrelayed(ends)
+            return (lane,) if self._is_prompt(lane, ends) else ()
         found: list[Lane] = []
         fruitless = 0
         for lane in self._proposals(ends):
@@ -115,7 +114,7 @@ class Routes:
         """The direct route, the widest, and then others, as the links used so far grow dearer."""
         weights = list(self._fewest_links)
         if len(ends.destinations) == 1:
-            lane = self.topology.lane((Hop(ends.source, ends.destinations[0]),), ends.destinations)
+            lane = self._unrelayed(ends)
             yield lane
             if self.topology.is_forest:
                 return
@@ -131,6 +130,11 @@ class Routes:
                 weights[resource] *= 3 if weights[resource] <= 1 else 2
             lane = self._tree(ends, weights, ends.destinations)
             yield lane
+
+    def _unrelayed(self, ends: Ends) -> Lane:
+        return self.topology.lane(
+            tuple(Hop(ends.source, each) for each in ends.destinations), ends.destinations
+        )
 
     def _smallest_tree(self, ends: Ends) -> Lane:
         """Which destination is joined first decides the tree, so try a few."""

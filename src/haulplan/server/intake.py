@@ -196,6 +196,8 @@ class Intake:
         service, request, now_s = self._service, asked, asked.submitted_s
         if caller.role is not Role.ADMIN or asked.tenant in service.tenants.rules:
             request = service.tenants.capped(request)
+        if job is None and request.bytes_per_s is not None:
+            request = replace(request, direct=True)
         record = Record(request, job, warnings=findings.warnings)
         if request.profit < asked.profit:
             record.warnings.append(
