@@ -15,13 +15,16 @@ from haulplan.agent.window import Window
 from haulplan.protocol.agents import CopyOptions
 
 MB = 1_000_000
+MANY = 100_000
 
 
 def test_one_byte_files_are_listed_outside_memory_and_leave_in_bundles(tmp_path):
     (tmp_path / "many").mkdir()
-    (tmp_path / "many/0").write_text("x")
-    for number in range(1, 10_000):
-        os.link(tmp_path / "many/0", tmp_path / f"many/{number}")
+    for number in range(MANY):
+        if number % 10_000 == 0:  # a file system limits the links to one file
+            (original := tmp_path / f"many/{number}").write_text("x")
+        else:
+            os.link(original, f"{tmp_path}/many/{number}")
     entries = map(listed, walk_source(Tree("a", tmp_path, (b"many",)), CopyOptions()))
     with closing(Listing(tmp_path / "listing")) as listing:
         tracemalloc.start()
@@ -34,9 +37,9 @@ def test_one_byte_files_are_listed_outside_memory_and_leave_in_bundles(tmp_path)
         position = frames = 0
         while position < listing.end:
             position, frames = cut(listing, position, listing.end, MB, offer=False)[1], frames + 1
-    assert listing.size_bytes == 10_000
-    assert peak_bytes < 20 * 10_000
-    assert frames <= 20
+    assert listing.size_bytes == MANY
+    assert peak_bytes < 20 * MANY
+    assert frames <= MANY / 500
 
 
 def serve(answer_every, rate, until_s):
