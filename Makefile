@@ -10,7 +10,7 @@ demo: $(VENV)/.product
 
 # Most of the slow tests wait for paced transfers, so more workers than cores pay off.
 test: $(VENV)/.test
-	$(BIN)/pytest --numprocesses 3 --dist loadfile $(PYTEST_FLAGS)
+	$(BIN)/pytest --numprocesses 4 --dist loadfile $(PYTEST_FLAGS)
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check

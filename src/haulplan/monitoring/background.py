@@ -66,7 +66,7 @@ class Watch:
             "no sample has come lately" if now_s > self.sampled_s + _STALE_AFTER_S else None
         )
 
-    def losses(self, now_s: float, bearable: Steps | None) -> tuple[Loss, ...]:
+    def losses(self, now_s: float, bearable: Steps | None = None) -> tuple[Loss, ...]:
         held = self._with_level(self.upper, now_s)
         if bearable is not None and self.mean is not None:
             held = held.combined(bearable.combined(self._with_level(self.mean, now_s), max), min)
