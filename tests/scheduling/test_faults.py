@@ -148,7 +148,12 @@ def test_a_restart_keeps_the_flows_as_they_were(story_on):
     old = story.scheduler
     story.scheduler = Scheduler(old.network, old.settings, story.now_s)
     assert story.tell(events.Restore, old.commitments()) == []
-    assert all(story.scheduler.flows_of(name) == old.flows_of(name) for name in ("r1", "r2"))
+    plans = [
+        [{replace(flow, start_s=max(flow.start_s, story.now_s)) for flow in each.flows} for each in held]
+        for held in (story.scheduler.commitments(), old.commitments())
+    ]
+    assert plans[0] == plans[1]
+    assert len(plans[0]) == 2
 
 
 def test_a_network_without_the_node_puts_its_promises_at_risk(story_on):

@@ -6,7 +6,7 @@ from itertools import count
 from typing import Any, NamedTuple
 
 from haulplan.model.network import Arc, Network
-from haulplan.model.plan import Decision, Flow, Refusal, RefusalCause
+from haulplan.model.plan import Decision, Refusal, RefusalCause
 from haulplan.model.request import Request, RequestKind
 from haulplan.model.settings import Policy, Settings
 from haulplan.scheduling import answers, events, refusals, restoring
@@ -96,10 +96,6 @@ class Scheduler:
         copy._take_over(self, self.network, "")
         copy._bookings.outcomes("")
         return [outcome for outcome in copy.handle(event) if isinstance(outcome, events.PromiseAtRisk)]
-
-    def flows_of(self, transfer_id: str) -> tuple[Flow, ...]:
-        booking = self._bookings.get(transfer_id)
-        return self._ledger.capacity.flows(booking.future(self.now_s)) if booking else ()
 
     def why_waiting(self, transfer_id: str, now_s: float) -> str | None:
         booking = self._bookings.get(transfer_id)
