@@ -1,17 +1,12 @@
 import json
 import math
-import random
 from dataclasses import replace
 
 import pytest
 
 from haulplan.model.network import Link, Network, Node
-from haulplan.model.request import make_request
-from haulplan.model.settings import Policy, Settings
 from haulplan.monitoring import LoadMonitor
 from haulplan.monitoring.history import KEPT_DAYS
-from haulplan.scheduling.events import PromiseAtRisk, SubmitTogether
-from haulplan.scheduling.scheduler import Scheduler
 
 HOUR, DAY = 3600.0, 86400.0
 LINK = Link("a-b", "a", "b", 1000.0, load_query="load")
@@ -113,16 +108,3 @@ def test_removing_a_query_gives_the_capacity_back():
     assert held(monitor, DAY)
     monitor.change_network(replace(NETWORK, links=(replace(LINK, load_query=None),)))
     assert monitor.events(DAY)[0].losses == {ARC: ()}
-
-
-@pytest.mark.parametrize(("promised", "survives"), [(350, True), (500, False)])
-def test_a_standing_promise_gives_way_to_expected_load_and_not_to_caution(promised, survives):
-    dice, now_s = random.Random(0), 15 * DAY
-    monitor = after_days(15, lambda at_s: dice.uniform(200, 800))
-    scheduler = Scheduler(NETWORK, Settings(policy=Policy.FIRST_COME), now_s)
-    window = {"start_s": now_s + 5 * HOUR, "deadline_s": now_s + 6 * HOUR}
-    request = make_request(id="r", sources="a", destinations="b", now_s=now_s, bytes_per_s=promised, **window)
-    scheduler.handle(SubmitTogether(now_s, (request,)))
-    (event,) = monitor.events(now_s, scheduler.spare)
-    assert any(isinstance(each, PromiseAtRisk) for each in scheduler.handle(event)) != survives
-    assert monitor.held_back_bytes_per_s(ARC, now_s + 8 * HOUR) >= 700

@@ -2,9 +2,6 @@
 
 What is held back on a link is the upper quantile of its forecast and, for the next minutes, at least
 the level last seen. Only a good sample lowers that level, so silence and nonsense free nothing.
-
-The gap between a forecast's mean and its quantile is caution, which is for promises not yet made.
-One that stands is moved or put at risk only by load that is seen or expected.
 """
 
 import math
@@ -24,9 +21,6 @@ from haulplan.scheduling.events import CapacityLost, Loss
 from haulplan.scheduling.steps import Steps
 
 CAUSE = "other traffic"
-
-# How much more an arc could lose with every promise left where it is.
-Spare = Callable[[Arc], Steps]
 
 _STALE_AFTER_S = 3 * STEP_S
 _SCORED_STEP = 11  # of a forecast: the one that ends an hour ahead
@@ -48,7 +42,6 @@ class Watch:
     rejected: int = 0
     outlook: Outlook | None = None
     upper: Steps | None = None
-    mean: Steps | None = None
     foretold: deque[tuple[int, float]] = field(default_factory=lambda: deque(maxlen=2 * _SCORED_STEP))
 
     @property
@@ -66,25 +59,19 @@ class Watch:
             "no sample has come lately" if now_s > self.sampled_s + _STALE_AFTER_S else None
         )
 
-    def losses(self, now_s: float, bearable: Steps | None = None) -> tuple[Loss, ...]:
-        held = self._with_level(self.upper, now_s)
-        if bearable is not None and self.mean is not None:
-            held = held.combined(bearable.combined(self._with_level(self.mean, now_s), max), min)
-        steps = held.between(step_of(now_s) * STEP_S, math.inf)
-        return tuple(Loss(*each) for each in steps if each.bytes_per_s > 0)
-
-    def _with_level(self, forecast: Steps | None, now_s: float) -> Steps:
+    def losses(self, now_s: float) -> tuple[Loss, ...]:
         level, step = self.level_bytes_per_s, step_of(now_s)
         held = Steps(level)
-        if forecast is not None:
+        if self.upper is not None:
             if self.trouble(now_s) is None:
                 held.add((step + _LEVEL_HOLDS_STEPS) * STEP_S, math.inf, -level)
-            held = held.combined(forecast, max)
+            held = held.combined(self.upper, max)
         grain = _GRAIN * self.capacity_bytes_per_s or 1.0
-        return Steps.from_changes(
+        rounded = Steps.from_changes(
             (at_s, min(math.ceil(load / grain - 0.01) * grain, self.capacity_bytes_per_s))
             for at_s, load in zip(held.times, held.values, strict=True)
         )
+        return tuple(Loss(*each) for each in rounded.between(step * STEP_S, math.inf) if each.bytes_per_s > 0)
 
 
 class LoadMonitor:
@@ -142,20 +129,18 @@ class LoadMonitor:
         watch.problem, watch.rejected = why, watch.rejected + 1
         self._touched[arc] = None
 
-    def events(self, now_s: float, spare: Spare | None = None) -> list[CapacityLost]:
+    def events(self, now_s: float) -> list[CapacityLost]:
         """Nothing, unless what must be held back has changed."""
         for arc, forecast in self.take_due_forecasts(now_s).items():
             self.adopt(arc, forecast())
-        return self.changes(now_s, spare=spare)
+        return self.changes(now_s)
 
-    def changes(
-        self, now_s: float, most_arcs: int | None = None, spare: Spare | None = None
-    ) -> list[CapacityLost]:
+    def changes(self, now_s: float, most_arcs: int | None = None) -> list[CapacityLost]:
         """As `events`, by the forecasts adopted so far. Arcs beyond `most_arcs` wait for the next call."""
         touched = list(self._touched)[:most_arcs]
         for arc in touched:
             del self._touched[arc]
-        losses = {arc: self._losses(arc, now_s, spare) for arc in touched}
+        losses = {arc: self.watches[arc].losses(now_s) if arc in self.watches else () for arc in touched}
         changed = {arc: each for arc, each in losses.items() if each != self._told.get(arc, ())}
         self._told |= changed
         return [CapacityLost(now_s, CAUSE, changed)] if changed else []
@@ -182,9 +167,7 @@ class LoadMonitor:
 
     def adopt(self, arc: Arc, outlook: Outlook) -> None:
         if watch := self.watches.get(arc):
-            watch.outlook, forecast = outlook, outlook.forecast
-            watch.upper = Steps.from_changes(outlook.changes(forecast.upper))
-            watch.mean = Steps.from_changes(outlook.changes(forecast.mean))
+            watch.outlook, watch.upper = outlook, Steps.from_changes(outlook.upper_changes())
             watch.foretold.append(
                 (outlook.first_step + _SCORED_STEP, float(outlook.forecast.mean[_SCORED_STEP]))
             )
@@ -242,16 +225,6 @@ class LoadMonitor:
             for names, text in texts:
                 if known := self.watches.get(Arc(*names)):
                     known.history.restore_day(day, text)
-
-    def _losses(self, arc: Arc, now_s: float, spare: Spare | None) -> tuple[Loss, ...]:
-        if arc not in self.watches:
-            return ()
-        bearable = None
-        if spare is not None:
-            bearable = spare(arc)
-            for loss in self._told.get(arc, ()):
-                bearable.add(loss.start_s, loss.end_s, loss.bytes_per_s)
-        return self.watches[arc].losses(now_s, bearable)
 
     def _watch(self, arc: Arc) -> Watch:
         if arc not in self.watches:

@@ -36,13 +36,13 @@ class Outlook:
     def is_old(self, step: int) -> bool:
         return step >= min(self.first_step + _RENEWED_STEPS, self.refit_step)
 
-    def changes(self, loads: Floats) -> Iterator[tuple[float, float]]:
-        """Times, and the forecast's mean or upper quantile from each on. Past the week, its peak holds."""
-        start = 0
+    def upper_changes(self) -> Iterator[tuple[float, float]]:
+        """Times, and the upper quantile from each on. Past the week, its highest value holds."""
+        upper, start = self.forecast.upper, 0
         for until, width in _WINDOWS:
             while start < until:
                 # Windows lie on the clock, so that one forecast's edges are the next one's too.
                 end = min(start + width - (self.first_step + start) % width, AHEAD_STEPS)
-                yield (self.first_step + start) * STEP_S, float(loads[start:end].max())
+                yield (self.first_step + start) * STEP_S, float(upper[start:end].max())
                 start = end
-        yield (self.first_step + AHEAD_STEPS) * STEP_S, float(loads[STEPS_PER_DAY:].max())
+        yield (self.first_step + AHEAD_STEPS) * STEP_S, float(upper[STEPS_PER_DAY:].max())

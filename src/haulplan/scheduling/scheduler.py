@@ -116,16 +116,6 @@ class Scheduler:
             capacity, lost, Steps() if resource is None else ledger.timeline(resource).booked()
         )
 
-    def spare(self, arc: Arc) -> Steps:
-        """How much more the link could lose, in whole bytes a second, with every promise left where it is."""
-        resource, kept = self._ledger.topology.resource_of.get(arc), 1 - self.network.headroom
-        if resource is None:
-            return Steps(math.inf)
-        timeline = self._ledger.timeline(resource)
-        return timeline.free.combined(
-            timeline.capacity, lambda free, whole: math.inf if free >= whole else max(free, 0.0) // kept
-        )
-
     def learned(self) -> dict[str, Any]:
         """What the policy has learned, as JSON, for `relearn` after a restart."""
         return self.policy.learned()

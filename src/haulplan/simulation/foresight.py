@@ -41,7 +41,7 @@ class LoadForesight(Observer):
         self._error, self._actual = self._error + error, self._actual + actual
         if self._on_error:
             self._on_error(now_s, error, actual)
-        return self.monitor.events(now_s, scheduler.spare)
+        return self.monitor.events(now_s)
 
     def notes(self) -> dict[str, Any]:
         return {"forecast_error": self._error / self._actual} if self._actual else {}

@@ -101,7 +101,7 @@ class LinkWatcher:
 
     def _tell(self, most_arcs: int | None) -> None:
         service = self._service
-        for event in self.loads.changes(service.now_s(), most_arcs, service.scheduler.spare):
+        for event in self.loads.changes(service.now_s(), most_arcs):
             service.tell(event)
         for event in self.deliveries.events(service.now_s(), self._room_bytes_per_s):
             service.tell(event)
