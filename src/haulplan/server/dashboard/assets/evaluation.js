@@ -26,7 +26,7 @@ export function startEvaluation() {
     const [{ scores }, { settings, mode, changes }] = await Promise.all([get("report"), get("tuning")]);
     const figure = (name, format) => ((scores?.[name] ?? null) === null ? "–" : format(scores[name]));
     show(byId("scores"), ...terms(SCORES.map(([label, name, format]) => [label, figure(name, format)])));
-    show(byId("scores-window"), scores?.requests ? `the last ${scores.requests} requests` : "no requests yet");
+    show(byId("scores-window"), scores?.requests ? `the last ${scores.requests} requests` : "not scored yet");
     const model = settings.time_model === "slots" ? `slots of ${duration(settings.slot_s)}` : "events";
     show(byId("settings"), `Policy ${settings.policy}, by ${model}. Tuning: ${mode}.`);
     const entries = changes.toReversed().map(changeEntry);
