@@ -10,6 +10,8 @@ from haulplan.monitoring.history import STEP_S, STEPS_PER_DAY
 
 AHEAD_STEPS = 7 * STEPS_PER_DAY
 
+# A promise spans many steps and can be broken by a few, so it needs more than `forecast`'s 90%.
+_QUANTILE = 0.95
 _RENEWED_STEPS = 3
 _REFIT_STEPS = STEPS_PER_DAY // 4
 # Up to so many steps ahead, so many make one window. Each window costs the scheduler time.
@@ -29,7 +31,7 @@ class Outlook:
         if previous is not None and first_step < previous.refit_step:
             model, refit_step = previous.model, previous.refit_step
         else:
-            model = LoadModel.fit(past, STEP_S, AHEAD_STEPS)
+            model = LoadModel.fit(past, STEP_S, AHEAD_STEPS, _QUANTILE)
             refit_step = first_step + min(int(np.count_nonzero(~np.isnan(past))) // 4, _REFIT_STEPS)
         return cls(first_step, model.predict(past, AHEAD_STEPS), model, refit_step)
 
