@@ -23,3 +23,8 @@ def test_a_source_that_nobody_could_size_is_not_called_empty():
 def test_an_offered_rate_is_never_rounded_up():
     refused = text(state="refused", accepted=False, bandwidth=1e9, offer={"bytes_per_s": 139.7e6 / 8})
     assert "up to 139 Mbit/s" in refused
+
+
+def test_a_promise_that_starts_at_once_is_still_announced_as_one():
+    assert text(state="running", size=100, deadline=60).startswith("Promised")
+    assert text(state="running", size=100, deadline=60, delivered=1).startswith("Running")

@@ -66,7 +66,10 @@ def _with_facts(headline: str, facts: Iterable[tuple[str, str]]) -> str:
 def _verdict(transfer: Transfer, quoted: bool) -> str:
     if quoted:
         return "Would be accepted" if transfer.accepted else "Would be refused"
-    if transfer.state is State.SCHEDULED and transfer.deadline is not None and not transfer.at_risk:
+    # It may have started by the time that the answer is written, and the answer is still the promise.
+    has_just_begun = transfer.state is State.RUNNING and not transfer.delivered and transfer.size is not None
+    is_fresh = transfer.state is State.SCHEDULED or has_just_begun
+    if is_fresh and transfer.deadline is not None and not transfer.at_risk:
         return f"Promised {transfer.id}"
     return f"{transfer.state.capitalize()} {transfer.id}"
 
