@@ -71,8 +71,9 @@ class Record:
     def remaining_bytes(self) -> dict[str, int]:
         """What each destination lacks by the latest reports. Never 0 before it is complete."""
         job, remaining = self.job, {}
-        for node, arrival in self.arrivals.items() if job else ():
-            assert job is not None
+        if job is None:
+            return {}
+        for node, arrival in self.arrivals.items():
             entries = max(job.files - arrival.files_done, 1)
             lacking = max(job.size_bytes - arrival.received_bytes, 0) + entries * ENTRY_OVERHEAD_BYTES
             remaining[node] = 0 if arrival.complete else lacking

@@ -7,9 +7,9 @@ every report on would only make plans jitter.
 from dataclasses import dataclass
 
 from haulplan.dispatch.record import Record
+from haulplan.model.plan import SELF_MENDED_SHARE
 
 _REPORT_LAG_S = 1.5
-_SELF_MENDED_SHARE = 0.02  # of what is left to send
 _AFTER_THE_END_S = 0.25
 _FIRST_PAUSE_S = 0.5
 _LONGEST_PAUSE_S = 30.0
@@ -61,9 +61,9 @@ def _differs(record: Record, remaining_bytes: int, now_s: float) -> bool:
     if record.expected_finish_s is None:
         return False  # the plan covers only a part of what is left
     planned = record.planned_bytes(now_s)
-    if remaining_bytes < planned * (1 - _SELF_MENDED_SHARE):
+    if remaining_bytes < planned * (1 - SELF_MENDED_SHARE):
         return True
     recent = (each for each in (*record.past_flows, *record.flows) if each.start_s < now_s)
     since_s = now_s - _REPORT_LAG_S
     unreported = sum(max(min(f.end_s, now_s) - max(f.start_s, since_s), 0.0) * f.bytes_per_s for f in recent)
-    return remaining_bytes > planned * (1 + _SELF_MENDED_SHARE) + unreported + 1
+    return remaining_bytes > planned * (1 + SELF_MENDED_SHARE) + unreported + 1

@@ -7,6 +7,9 @@ from typing import Any, NamedTuple
 
 from haulplan.model.network import Arc
 
+# A lag within this share of what is left to send is made up from the headroom, with no new plan.
+SELF_MENDED_SHARE = 0.02
+
 
 class Hop(NamedTuple):
     """A connection between two agents. Between them the data follows the network's own path."""

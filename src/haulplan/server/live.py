@@ -205,7 +205,7 @@ class Live:
         elif record.state is State.RUNNING and self.trackers[record.id].has_strayed(record, now_s):
             self.driver.tell(events.Progress(now_s, record.id, record.remaining_bytes()))
         if has_begun:
-            is_ending = max(flow.end_s for flow in record.flows or ()) < now_s + 2 if record.flows else False
+            is_ending = max((flow.end_s for flow in record.flows), default=math.inf) < now_s + 2
             self._set_alarm(record, now_s + (_CHECK_EVERY_S if is_ending else 2.0))
         else:
             self._order(record)

@@ -12,14 +12,13 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from haulplan.model.network import Arc, Network
-from haulplan.model.plan import Flow
+from haulplan.model.plan import SELF_MENDED_SHARE, Flow
 from haulplan.scheduling.capacity import Capacity
 from haulplan.scheduling.events import Event, Progress
 from haulplan.scheduling.topology import Topology
 from haulplan.simulation.results import Fate
 from haulplan.simulation.wire import Haul, Wire
 
-_SELF_MENDED_SHARE = 0.02  # of what is left to send
 _REPORTS_A_PLAN = 4
 _SHORTEST_PAUSE_S = 1.0
 _OVERRUN_S = 1.0  # an agent sends so much past its plan without asking
@@ -188,7 +187,7 @@ class CrowdedWire(Wire):
         lag.is_watched = False
         if now_s >= max((flow.end_s for flow in haul.plan), default=now_s):
             return None  # the end of the plan has seen to it
-        if lag.behind_bytes > _SELF_MENDED_SHARE * haul.left_bytes:
+        if lag.behind_bytes > SELF_MENDED_SHARE * haul.left_bytes:
             return self._report(haul, now_s)
         lag.catching_up = lag.behind_bytes > 0
         self._ask(list(lag.streams), now_s)
