@@ -11,7 +11,7 @@ from sortedcontainers import SortedList
 
 from haulplan.model.network import Network
 from haulplan.model.settings import Settings, TimeModel
-from haulplan.scheduling.booking import Booking, Piece, from_time, size_of, tidy
+from haulplan.scheduling.booking import Booking, Piece, from_time, resources_of, size_of, tidy
 from haulplan.scheduling.capacity import Capacity
 from haulplan.scheduling.routing import Ends, Routes
 from haulplan.scheduling.slots import SlotTimeline, snap_down, snap_up
@@ -135,7 +135,9 @@ class Ledger:
         with self.trial() as trial:
             for booking, pieces in plans.items():
                 self.place(booking, pieces, why)
-            if all(self._is_sound(booking) for booking in plans):
+            used = {each for booking in plans for each in resources_of(booking.pieces)}
+            overbooked = {each for each in used if min(self._timelines[each].free.values) < 0}
+            if all(self._is_sound(booking, overbooked) for booking in plans):
                 trial.keep()
         return trial.kept
 
@@ -160,12 +162,13 @@ class Ledger:
             SlotTimeline(capacity, self.slot_s, self.now_s, free) if self.slot_s else Timeline(capacity, free)
         )
 
-    def _is_sound(self, booking: Booking) -> bool:
+    def _is_sound(self, booking: Booking, overbooked: set[int]) -> bool:
+        """`overbooked` holds the resources that lack capacity at any time."""
         start_s, end_s = booking.window(self.now_s)
         for piece in booking.pieces:
             if piece.start_s < start_s or piece.end_s > end_s:
                 return False
-            for resource, _ in piece.lane.uses:
+            for resource in overbooked.intersection(piece.lane.resources) if overbooked else ():
                 if self._timelines[resource].free.least(piece.start_s, piece.end_s) < 0:
                     return False
         if math.isfinite(booking.request.max_bytes_per_s):

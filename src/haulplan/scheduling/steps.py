@@ -70,9 +70,13 @@ class Steps:
     def between(self, start_s: float, end_s: float) -> list[Step]:
         if end_s <= start_s:
             return []
+        edges, values = self.slice(start_s, end_s)
+        return list(map(Step, edges, edges[1:], values))
+
+    def slice(self, start_s: float, end_s: float) -> tuple[list[float], list[float]]:
+        """The edges from start to end, and the values between them."""
         first, last = bisect_right(self.times, start_s), bisect_left(self.times, end_s)
-        edges = [start_s, *self.times[first:last], end_s]
-        return list(map(Step, edges, edges[1:], self.values[first - 1 : last]))
+        return [start_s, *self.times[first:last], end_s], self.values[first - 1 : last]
 
     def least(self, start_s: float, end_s: float) -> float:
         first = bisect_right(self.times, start_s)
@@ -85,9 +89,8 @@ class Steps:
     def volume(self, start_s: float, end_s: float) -> float:
         if end_s <= start_s:
             return 0.0
-        first, last = bisect_right(self.times, start_s), bisect_left(self.times, end_s)
-        edges = [start_s, *self.times[first:last], end_s]
-        spans = zip(edges, edges[1:], self.values[first - 1 : last], strict=False)
+        edges, values = self.slice(start_s, end_s)
+        spans = zip(edges, edges[1:], values, strict=False)
         return sum([(end - start) * value for start, end, value in spans if value > 0])
 
     def add(self, start_s: float, end_s: float, amount: float) -> None:

@@ -2,10 +2,12 @@ import json
 import random
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from haulplan.model.plan import RefusalCause
 from haulplan.scheduling import events
+from haulplan.scheduling.auto.tolls import Tolls
 from tests.scheduling.stories import MB, Story, network_of
 
 LINKS = ["ab", "bc"]
@@ -111,6 +113,44 @@ def test_prices_that_cannot_be_read_are_dropped(busy, damage):
     story = Story(network_of(LINKS), busy[0].now_s)
     story.scheduler.relearn(busy[0].scheduler.learned() | damage)
     assert story.scheduler.learned() == {}
+
+
+def test_prices_stored_without_a_floor_still_hold(busy):
+    stored = busy[0].scheduler.learned()
+    assert stored.pop("floor") > 0
+    story = Story(network_of(LINKS), busy[0].now_s)
+    story.scheduler.relearn(stored)
+    assert story.scheduler.learned() == stored | {"floor": 0}
+    assert story.send("ab", 180, 20, profit=1).refusal.cause is RefusalCause.PRICE
+
+
+def test_a_wave_of_requests_widens_the_bands_before_the_next_study():
+    story = Story(network_of(LINKS))
+    trade(story, 25)
+    (usual,) = story.scheduler.learned()["resources"].values()
+    for _ in range(60):
+        story.send("ab", 0.1, 20, profit=0.1)
+        story.wait(0.1)
+    (in_a_wave,) = story.scheduler.learned()["resources"].values()
+    assert in_a_wave["bytes_per_s"] > 1.3 * usual["bytes_per_s"]
+
+
+def test_a_batch_too_large_to_remember_leaves_prices_that_can_be_stored():
+    story = Story(network_of(LINKS))
+    trade(story, 25)
+    story.wait(10)
+    story.together(*(story.request("bc", 0.01, 20, profit=1) for _ in range(1600)))
+    assert json.loads(json.dumps(story.scheduler.learned(), allow_nan=False))["resources"]
+
+
+def test_tolls_charge_for_the_cheapest_cells_that_could_carry_a_request():
+    story = Story(network_of(LINKS))
+    ledger = story.scheduler._ledger
+    booking = ledger.bookings[story.send("ab", 150, 30).request_id]
+    (lane,) = booking.lanes()
+    edges_s = story.now_s + np.array([0.0, 10, 20, 30])
+    tolls = Tolls(edges_s, {lane.resources[0]: np.array([5, 1, 3]) / MB}, np.zeros(3))
+    assert tolls.least_cost(ledger, booking, [lane]) == pytest.approx(100 * 1 + 50 * 3)
 
 
 def expecting(**settings):

@@ -1,8 +1,4 @@
-"""Choosing among newcomers while moving earlier promises in time and route.
-
-The programme may serve a part of a newcomer. A short branch and bound, warm from one node to the
-next, then serves each wholly or not at all.
-"""
+"""Choosing among newcomers while moving earlier promises in time and route."""
 
 import math
 from collections.abc import Sequence
@@ -12,15 +8,17 @@ from functools import partial
 import numpy as np
 
 from haulplan.scheduling.auto import grid
+from haulplan.scheduling.auto.branching import WHOLE, Branching, Node, Stakes
 from haulplan.scheduling.auto.prices import AHEAD, Prices
 from haulplan.scheduling.auto.programme import Member, Programme, Role, Room
 from haulplan.scheduling.auto.solver import Floats, Ints, Solver
+from haulplan.scheduling.auto.tolls import Tolls
 from haulplan.scheduling.booking import Piece
 from haulplan.scheduling.ledger import Ledger
 
 _ITERATIONS = 30_000
-_WHOLE = 1e-5  # a share this near to 0 or 1 is taken for it
-_CHEAP_EDGES = 16
+_CHEAP_EDGES = 32
+_CHEAP_PRICED_EDGES = 10
 _URGENT = 12  # members that get edges of their own beside a promise that a grid cannot hold
 
 # In units of the members' usual profit per byte.
@@ -37,12 +35,13 @@ def _no_names() -> Ints:
 
 @dataclass(frozen=True, slots=True)
 class Warmth:
-    """What one programme leaves to the next: its edges, and its basis by names that outlive it."""
+    """What one programme leaves to the next: its edges, its basis by names that outlive it, and its duals."""
 
     edges_s: Sequence[float] = ()
     usual_per_byte: float = 0.0
     tight_rows: Ints = field(default_factory=_no_names)
     basic_columns: Ints = field(default_factory=_no_names)
+    tolls: Tolls | None = None
 
 
 class Contest:
@@ -60,7 +59,7 @@ class Contest:
         members, sizes = programme.members, programme.sizes_bytes
         self._promised = np.array([member.role is Role.PROMISE for member in members])
         self._newcomers = np.array([member.role is Role.NEWCOMER for member in members])
-        self._indivisible = self._newcomers | [member.role is Role.FORESEEN for member in members]
+        indivisible = self._newcomers | [member.role is Role.FORESEEN for member in members]
         worth = np.array([member.profit_per_byte for member in members])
         usual = float(np.median(worth[worth > 0])) if (worth > 0).any() else 1.0
         if warmth.usual_per_byte and 0.5 < usual / warmth.usual_per_byte < 2:
@@ -72,18 +71,24 @@ class Contest:
         # The bands stand for past demand, of which a foreseen request is a part: it must not lose to them.
         worth += [prices.of_lane(each.lanes[0], 0) if each.role is Role.FORESEEN else 0.0 for each in members]
         gains = np.clip(worth / usual, _LEAST_GAIN, _MOST_GAIN)
-        dearest = max(gains[~self._promised].max(initial=1.0), band_prices.max(initial=0.0) / usual)
+        dearest = max(
+            gains[~self._promised].max(initial=1.0),
+            band_prices.max(initial=0.0) / usual,
+            prices.floor_per_byte / usual,
+        )
         self._losses = np.where(self._promised, _PROMISE * dearest, gains) * sizes / usual_bytes
-        row_bytes = programme.free * np.diff(programme.edges_s)[programme.row_cell]
-        model = programme.model(self._ties() / usual_bytes, self._losses)
+        self._row_bytes = row_bytes = programme.free * np.diff(programme.edges_s)[programme.row_cell]
+        self._floors = prices.floors(now_s, programme.edges_s[:-1])
+        costs = self._ties() + self._floors[programme.cell] * programme.counts.sum(axis=1) / usual
+        model = programme.model(costs / usual_bytes, self._losses)
         model = model.with_singletons(rows, -band_prices * row_bytes[rows] / self._profit_unit, widths)
         self._solver = Solver(model, iterations)
         self._first_loss = len(programme.units)
-        self._cushions = 1 - sizes / programme.asked_bytes()  # an exact fit has to do without
-        self._values, self._cost = np.zeros(len(model.costs)), math.inf
-        self._best: tuple[float, Floats | None] = math.inf, None
-        self._nodes_left = 0
-        self._costs_served: dict[int, float] = {}
+        cushions = 1 - sizes / programme.asked_bytes()  # an exact fit has to do without
+        self._branching = Branching(
+            self._solver, Stakes(self._first_loss, self._losses, cushions, self._promised, indivisible)
+        )
+        self._root: Node | None = None
         self._band_rows, self._band_numbers = rows, bands
         self._warm_up(warmth)
 
@@ -99,7 +104,7 @@ class Contest:
         room = Room(ledger, members)
         usual_s = float(np.median(room.ends_s - room.starts_s))
         # Prices bring a programme for almost every batch; without them one can afford more cells.
-        cheap = _CHEAP_EDGES if prices.per_byte or crowded else 2 * _CHEAP_EDGES
+        cheap = _CHEAP_PRICED_EDGES if prices.per_byte or crowded else _CHEAP_EDGES
         cut = partial(grid.cut, ledger, room.marks_s(), usual_s, warmth.edges_s, cheap)
         edges_s = cut(())
         for _ in range(0 if crowded else 2):
@@ -124,80 +129,43 @@ class Contest:
 
     def decide(self, nodes: int) -> dict[Member, list[Piece]] | None:
         """The plans of those that are served. The search goes on for `nodes` more solutions at most."""
-        self._nodes_left = nodes
-        self._branch(self._cost, self._values)
-        values = self._best[1]
-        if values is None:
+        best = self._root and self._branching.search(self._root, nodes)
+        if not best:
             return None
-        served = self._promised | (self._newcomers & (self._lacking(values) <= _WHOLE))
-        return self._programme.plans(values, served)
+        served = self._promised | (self._newcomers & (best.lacking <= WHOLE))
+        return self._programme.plans(best.values, served)
 
     def asking_profit(self, member: Member) -> float | None:
         """The profit at which the only newcomer would have broken even; None if it does not fit."""
-        index = self._programme.members.index(member)
-        if index not in self._costs_served:
-            self._try([index], 0.0)
-        cost = self._costs_served[index] - (self._best[0] - self._losses[index])
+        index, best = self._programme.members.index(member), self._branching.best
+        assert self._root and best
+        cost = self._branching.cost_served(self._root, index) - (best.cost - self._losses[index])
         return float(cost * self._profit_unit) if math.isfinite(cost) else None
 
     def warmth(self) -> Warmth:
-        rows, columns = self._solver.basis()
-        row_names, column_names = self._names(self._programme.edges_s[1:])
-        tight = ~rows[: len(row_names)]
-        return Warmth(
-            self._programme.edges_s.tolist(), self._usual_per_byte, row_names[tight], column_names[columns]
-        )
+        best, edges_s = self._branching.best or self._root, self._programme.edges_s
+        assert best
+        rows, columns = best.basis
+        row_names, column_names = self._names(edges_s[1:])
+        tight = row_names[~rows[: len(row_names)]]
+        return Warmth(edges_s.tolist(), self._usual_per_byte, tight, column_names[columns], self._tolls(best))
 
     def relax(self) -> bool:
-        """Solves with the newcomers that are not yet decided allowed to be served in part."""
-        cost = self._solver.solve()
-        if cost is not None:
-            self._cost, self._values = cost, self._solver.values()
-        return cost is not None
-
-    def _lacking(self, values: Floats) -> Floats:
-        return values[self._first_loss : self._first_loss + len(self._losses)]
+        """Solves with the newcomers allowed to be served in part."""
+        self._root = self._branching.relax()
+        return self._root is not None
 
     def _short_promises(self) -> list[int]:
-        short: list[int] = np.flatnonzero((self._lacking(self._values) > _WHOLE) & self._promised).tolist()
-        return short
+        assert self._root
+        return self._branching.short_promises(self._root)
 
-    def _settle(self, indexes: Sequence[int], lacking: float) -> None:
-        """These newcomers are served (0) or left out (1)."""
-        for index in indexes:
-            self._solver.bound(self._first_loss + index, lacking, lacking or self._cushions[index])
-
-    def _try(self, indexes: Sequence[int], lacking: float) -> bool:
-        self._settle(indexes, lacking)
-        self._nodes_left -= 1
-        sound = self.relax() and not self._short_promises()
-        if not lacking:
-            self._costs_served[indexes[0]] = self._cost if sound else math.inf
-        return sound
-
-    def _branch(self, cost: float, values: Floats) -> None:
-        """Looks for a better whole solution below this one, taking the better branch first."""
-        if cost >= self._best[0]:
-            return
-        lacking = self._lacking(values)
-        parted = np.flatnonzero(self._indivisible & (lacking > _WHOLE) & (lacking < 1 - _WHOLE))
-        if not len(parted):
-            self._best = cost, values
-            return
-        most_valuable, *others = parted[np.argsort(-self._losses[parted], kind="stable")].tolist()
-        if self._nodes_left > 0:
-            deciding = [most_valuable]
-            branches = [(self._cost, each, self._values) for each in (0.0, 1.0) if self._try(deciding, each)]
-        elif self._best[1] is None:
-            deciding = others or [most_valuable]
-            branches = [(self._cost, 1.0, self._values)] if self._try(deciding, 1.0) else []
-        else:
-            return
-        for branch_cost, choice, branch_values in sorted(branches, key=lambda branch: branch[:2]):
-            self._settle(deciding, choice)
-            self._branch(branch_cost, branch_values)
-        for index in deciding:
-            self._solver.bound(self._first_loss + index, 0.0, 1.0)
+    def _tolls(self, node: Node) -> Tolls:
+        programme, resources = self._programme, self._programme.tracks.resources
+        shared = np.flatnonzero(programme.row_resource < len(resources))
+        duals = -node.duals[shared] * self._profit_unit / self._row_bytes[shared]
+        per_byte = np.tile(self._floors, (len(resources), 1))
+        per_byte[programme.row_resource[shared], programme.row_cell[shared]] += duals
+        return Tolls(programme.edges_s, dict(zip(resources.tolist(), per_byte, strict=True)), self._floors)
 
     def _bands(self, prices: Prices, now_s: float, least_price: float) -> tuple[Ints, Ints, Floats, Floats]:
         """The row, number, width (as a share of the row) and price of each band that matters."""

@@ -1,21 +1,17 @@
-"""Learning prices from past demand.
-
-The recent requests, accepted or not, are planned again with hindsight, in a time that wraps around
-so that the period has no quiet start or end. A link's dual in that programme is the profit that one
-more byte of it would have earned. Solving with all capacities scaled down and up gives the price of
-each band.
-"""
+"""Learning prices from past demand: when, from which requests, and how much the past counts."""
 
 import math
+from bisect import bisect_right
 from collections import deque
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
-from haulplan.scheduling.auto.prices import AHEAD, BAND_MARKS, USUAL_BAND, Prices
-from haulplan.scheduling.auto.solver import Floats, Solver
-from haulplan.scheduling.auto.tracks import Tracks, packing_model, ranges
+from haulplan.scheduling.auto.hindsight import Asked, earnings
+from haulplan.scheduling.auto.prices import AHEAD, Prices
+from haulplan.scheduling.auto.solver import Floats
+from haulplan.scheduling.auto.tracks import Tracks
 from haulplan.scheduling.booking import Booking
 from haulplan.scheduling.ledger import Ledger
 from haulplan.scheduling.policy import demand_bytes
@@ -25,34 +21,34 @@ from haulplan.scheduling.topology import Lane
 # In leads.
 _PERIOD = 3.0  # of the demand that is planned again
 _SHORTEST_PERIOD = 0.5  # one burst says nothing of what follows
-_MEMORY = 4.0  # of the average over periods, and of contention
+_STUDY_EVERY = 2.0
+_MEMORY = 8.0  # of the average over periods
+_CALM = 4.0  # without contention, after which prices go
+_PACE_EVERY = 1 / 3
 
 _FEWEST_REQUESTS = 16
+_FEWEST_FOR_A_PACE = 32
 _MOST_REQUESTS = 1500
-_MOST_COLUMNS = 10_000
-_ITERATIONS = 40_000
+
+# Of what hindsight earns: real requests come unannounced, and cannot be served in part.
+_ATTAINABLE = 0.7
+_FLOOR = 0.25  # of the usual profit per byte, over a route of the usual length
 _NEGLIGIBLE = 1e-3  # of the usual profit per byte
-
-
-class _Asked(NamedTuple):
-    seen_s: float
-    start_s: float
-    end_s: float
-    size_bytes: float
-    profit: float
-    ends: Ends
+_MOST_SURGE = 4.0
 
 
 class Demand:
     def __init__(self, ledger: Ledger, max_routes: int) -> None:
         self.prices = Prices()
         self._ledger, self._max_routes = ledger, max_routes
-        self._asked: deque[_Asked] = deque(maxlen=_MOST_REQUESTS)
+        self._asked: deque[Asked] = deque(maxlen=_MOST_REQUESTS)
+        self._studied = Prices()  # as they are at the usual pace
+        self._usual_per_s = 0.0  # requests, in the periods that were studied
         self._contended_s = -math.inf
         self._due_s = -math.inf
 
     def adopt(self, prices: Prices) -> None:
-        self.prices = prices
+        self.prices = self._studied = prices
         if prices.per_byte:
             self._contended_s = prices.learned_s
 
@@ -67,24 +63,37 @@ class Demand:
             if is_too_large(self._ledger, booking, self._lanes(booking.ends)):
                 return  # it shows no contention
             self._contended_s = now_s
-        self._asked.append(_Asked(now_s, start_s, end_s, size_bytes, booking.request.profit, booking.ends))
+        self._asked.append(Asked(now_s, start_s, end_s, size_bytes, booking.request.profit, booking.ends))
 
     def learn(self) -> bool:
         """Brings the prices up to date if that is due, and says whether it did. No contention, no prices."""
-        now_s, asked = self._ledger.now_s, self._asked
-        if now_s < self._due_s or len(asked) < _FEWEST_REQUESTS or math.isinf(self._contended_s):
+        now_s = self._ledger.now_s
+        if math.isinf(self._contended_s) or len(self._asked) < _FEWEST_REQUESTS:
             return False
+        is_old = self._usual_per_s and now_s >= self.prices.learned_s + _PACE_EVERY * self.prices.lead_s
+        if self._studied.per_byte and now_s - self._contended_s > _CALM * self._studied.lead_s:
+            self._forget()
+        elif not ((now_s >= self._due_s and self._study()) or is_old):
+            return False
+        self.prices = self._at_present_pace(self._studied) if self._studied.per_byte else Prices()
+        return True
+
+    def _forget(self) -> None:
+        self._studied, self._usual_per_s, self._contended_s = Prices(), 0.0, -math.inf
+
+    def _study(self) -> bool:
+        now_s, asked = self._ledger.now_s, self._asked
         seen_s, starts_s, ends_s, sizes = np.array([each[:4] for each in asked]).T
         leads_s = (starts_s + ends_s) / 2 - seen_s
         lead_s = float(np.quantile(leads_s, 0.5, weights=sizes, method="inverted_cdf"))
         known_s = now_s - asked[0].seen_s
         shortest_s = lead_s * (_SHORTEST_PERIOD if len(asked) < _MOST_REQUESTS else _SHORTEST_PERIOD / 8)
-        self._due_s = now_s + min(max(known_s, shortest_s / 4), lead_s)
+        self._due_s = now_s + min(max(known_s, shortest_s / 4), _STUDY_EVERY * lead_s)
         if known_s < shortest_s or lead_s <= 0:
             return False
         period_s = min(known_s, max(_PERIOD * lead_s, now_s - asked[-_FEWEST_REQUESTS].seen_s))
-        if now_s - self._contended_s > _MEMORY * lead_s:
-            self.prices, self._contended_s = Prices(), -math.inf
+        if now_s - self._contended_s > _CALM * lead_s:
+            self._forget()
             return True
         recent = [each for each in asked if each.seen_s > now_s - period_s and self._lanes(each.ends)]
         if not recent:
@@ -92,34 +101,49 @@ class Demand:
         capacities = [
             self._mean_capacity(each, period_s) for each in range(len(self._ledger.topology.resources))
         ]
-        tracks = Tracks([self._lanes(each.ends) for each in recent])
-        duals = _duals(recent, tracks, np.array(capacities), now_s, period_s, lead_s)
-        if duals is None:
+        lanes = [self._lanes(each.ends) for each in recent]
+        earned = earnings(recent, Tracks(lanes), np.array(capacities), now_s, period_s, lead_s)
+        if earned is None:
             return False
-        if duals[:, USUAL_BAND].any():
+        if earned.contended:
             self._contended_s = now_s
-        per_byte = self._averaged(
-            duals,
-            min(_MEMORY * lead_s, known_s / 2),
-            float(np.median([each.profit / each.size_bytes for each in recent])),
-        )
+        memory_s = min(_MEMORY * lead_s, known_s / 2 if len(asked) < _MOST_REQUESTS else math.inf)
+        kept = self.prices.strength(now_s) and math.exp((self._studied.learned_s - now_s) / memory_s)
+        usual_per_byte = float(np.median([each.profit / each.size_bytes for each in recent]))
+        per_byte = self._averaged(_ATTAINABLE * earned.per_byte, kept, _NEGLIGIBLE * usual_per_byte)
+        per_s = self._requests_per_s(period_s)
+        self._usual_per_s = (kept * (self._usual_per_s or per_s) + (1 - kept) * per_s) * bool(per_byte)
         opened = (np.array(AHEAD)[:, None] * lead_s - (starts_s - seen_s)) / (ends_s - starts_s)
         unknown = (np.clip(opened, 0.0, 1.0) * sizes).sum(axis=1) / sizes.sum()
-        self.prices = Prices(
-            per_byte, {each: capacities[each] for each in per_byte}, tuple(unknown.tolist()), lead_s, now_s
-        )
+        floor = _FLOOR * usual_per_byte / float(np.mean([len(each[0].resources) for each in lanes]))
+        rates = {each: capacities[each] for each in per_byte}
+        self._studied = Prices(per_byte, rates, tuple(unknown.tolist()), lead_s, now_s, floor)
         return True
 
-    def _averaged(
-        self, duals: Floats, memory_s: float, usual_per_byte: float
-    ) -> dict[int, tuple[float, ...]]:
-        old, now_s = self.prices, self._ledger.now_s
-        kept = old.strength(now_s) and math.exp((old.learned_s - now_s) / memory_s)
-        prices = (1 - kept) * -np.sort(-duals, axis=1)
-        for resource, bands in old.per_byte.items():
+    def _averaged(self, new: Floats, kept: float, least_per_byte: float) -> dict[int, tuple[float, ...]]:
+        prices = (1 - kept) * new
+        for resource, bands in self._studied.per_byte.items():
             prices[resource] += kept * np.array(bands)
-        prices[prices < _NEGLIGIBLE * usual_per_byte] = 0.0
+        prices[prices < least_per_byte] = 0.0
         return {resource: tuple(bands) for resource, bands in enumerate(prices.tolist()) if bands[0]}
+
+    def _at_present_pace(self, prices: Prices) -> Prices:
+        """Counting requests shows a wave long before their sizes and profits do.
+
+        The bands follow it by the square root, since a wave may be half over by the time they matter.
+        """
+        surge = self._requests_per_s(prices.lead_s) / self._usual_per_s
+        widening = math.sqrt(min(max(surge, 1 / _MOST_SURGE), _MOST_SURGE))
+        rates = {resource: rate * widening for resource, rate in prices.bytes_per_s.items()}
+        return replace(prices, bytes_per_s=rates, learned_s=self._ledger.now_s)
+
+    def _requests_per_s(self, span_s: float) -> float:
+        """Over at least this span if it can. It counts from an arrival, so that no batch is cut in two."""
+        now_s, seen_s = self._ledger.now_s, [each.seen_s for each in self._asked]
+        before = min(bisect_right(seen_s, now_s - span_s), len(seen_s) - _FEWEST_FOR_A_PACE)
+        since_s = seen_s[max(before - 1, 0)]
+        count = len(seen_s) - bisect_right(seen_s, since_s)
+        return count / (now_s - since_s) if count else len(seen_s) / span_s
 
     def _mean_capacity(self, resource: int, span_s: float) -> float:
         now_s = self._ledger.now_s
@@ -149,39 +173,3 @@ def is_too_large(ledger: Ledger, booking: Booking, lanes: Sequence[Lane]) -> boo
         booking.request.max_bytes_per_s * (end_s - start_s),
     )
     return not size_bytes <= most_bytes * (1 + 1e-9)
-
-
-def _duals(
-    asked: Sequence[_Asked], tracks: Tracks, capacities: Floats, now_s: float, period_s: float, lead_s: float
-) -> Floats | None:
-    """Profit per byte for each resource and band, averaged over the period."""
-    duals = np.zeros((len(capacities), len(BAND_MARKS)))
-    starts_s, ends_s, sizes, profits = np.array([each[1:5] for each in asked]).T
-    if not (profits > 0).any():
-        return duals
-    cell_count = max(1, min(round(period_s / lead_s), 8, _MOST_COLUMNS // len(tracks.lanes)))
-    cell_s = period_s / cell_count
-    firsts = np.round((starts_s - now_s) / cell_s).astype(np.int64)
-    lengths = np.clip(np.round((ends_s - starts_s) / cell_s), 1, cell_count).astype(np.int64)
-    track, cell = ranges(firsts[tracks.owners], (firsts + lengths)[tracks.owners])
-    owner, uses = tracks.owners[track], tracks.uses[track]
-    cell_bytes = np.append(np.maximum(capacities[tracks.resources] * cell_s, 1.0), np.inf)
-    unit_bytes = np.minimum(cell_bytes[uses].min(axis=1), sizes[owner])
-    usual_profit, row_count = float(np.median(profits[profits > 0])), len(tracks.resources) * cell_count
-    model = packing_model(
-        costs=np.zeros(len(track)),
-        owners=owner,
-        shares=unit_bytes / sizes[owner],
-        rows=uses * cell_count + (cell % cell_count)[:, None],
-        loads=tracks.counts[track] * unit_bytes[:, None] / cell_bytes[uses],
-        row_count=row_count,
-        losses=np.minimum(profits / usual_profit, 1e9),
-    )
-    solver = Solver(model, _ITERATIONS)
-    for band, share in enumerate(BAND_MARKS):
-        solver.limit_rows(row_count, share)
-        if solver.solve() is None:
-            return None
-        mean = -solver.duals()[:row_count].reshape(-1, cell_count).mean(axis=1)
-        duals[tracks.resources, band] = np.where(mean > 1e-7, mean, 0.0) * usual_profit / cell_bytes[:-1]
-    return duals

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from statistics import median
 from typing import Any
 
@@ -31,10 +32,11 @@ _NODES = 60
 _PRICED_NODES = 8
 _RESCUE_NODES = 600
 
+_CLEARLY = 1.02  # times a profit: one that just breaks even is left to the solver
 _LOOK_AHEAD = 3 * _NEWCOMERS  # requests, when a long table is planned from start to end
 
 # In leads.
-_TIDY_EVERY = 0.1
+_TIDY_EVERY = 0.07
 _LULL = 0.3
 
 
@@ -55,7 +57,8 @@ class AutoPolicy(GreedyPolicy):
                 if booking not in refused:
                     self._foreseen.arrived(booking)
             if self._demand.learn():  # an offer has to hold at the prices that the next request will meet
-                refused = self._decide(list(refused), trial)
+                self._warmth = replace(self._warmth, tolls=None)
+                refused = self._decide(list(refused), trial, may_move=len(batch) == 1)
         return {booking.id: refusal for booking, refusal in refused.items()}
 
     def rescue(self, bookings: Sequence[Booking]) -> None:
@@ -93,11 +96,13 @@ class AutoPolicy(GreedyPolicy):
     def _open_market(self) -> Market:
         return Market(self, self._prices, self._foreseen, self._warmth.edges_s)
 
-    def _decide(self, batch: Sequence[Booking], trial: bool) -> dict[Booking, Refusal]:
+    def _decide(
+        self, batch: Sequence[Booking], trial: bool, *, may_move: bool = True
+    ) -> dict[Booking, Refusal]:
         market = self._open_market()
         waiting = [each for each in batch if not (market.bargain(each) or market.buy_cells(each))]
         reshuffle = Reshuffle(self, self._prices, self._warmth, batch)
-        if batch and self.settings.reshuffle:
+        if batch and may_move and self.settings.reshuffle:
             if waiting and self._is_timetable(batch):
                 self._plan_through(batch)
                 has_moved = True
@@ -121,6 +126,8 @@ class AutoPolicy(GreedyPolicy):
         prices, now_s = self._prices, self.ledger.now_s
         # Plans leave room for demand to come. As its time draws near, what has not come is put to use.
         tidy_up = bool(prices.per_byte) and now_s - self._tidied_s >= _TIDY_EVERY * prices.lead_s
+        if prices.per_byte and not tidy_up:
+            waiting = [booking for booking in waiting if not self._is_outbid(booking)]
         waiting = [booking for booking in waiting if not market.is_hopeless(booking)]
         if not waiting and not tidy_up:
             return False
@@ -140,9 +147,18 @@ class AutoPolicy(GreedyPolicy):
                 self._tidied_s = now_s
         yielding = Yielding(self, _PRICED_MOVES if prices.per_byte else _MOVES, market.affords)
         for booking in self._unplaced(() if yields_first and len(waiting) == 1 else waiting):
-            if booking.is_reservation or not reshuffle.complete:
+            # Stepping aside does not count what the moves cost, so it must not overrule the prices.
+            is_outbid = bool(prices.per_byte) and booking in reshuffle.weighed
+            if booking.is_reservation or not (reshuffle.complete or is_outbid):
                 yielding.place(booking)
         return True
+
+    def _is_outbid(self, booking: Booking) -> bool:
+        tolls = self._warmth.tolls
+        if tolls is None or booking.is_reservation:
+            return False
+        costs = (tolls.least_cost(self.ledger, booking, lanes) for lanes in self.choices(booking))
+        return min(costs, default=0.0) > _CLEARLY * booking.request.profit
 
     def _all_yield(self, market: Market, waiting: Sequence[Booking]) -> bool:
         """If there is room for all without a solver, there is nothing to choose."""

@@ -28,6 +28,7 @@ USUAL_BAND = BAND_MARKS.index(1.0)
 # In leads. A lead is the usual time from a request to the sending of its bytes.
 AHEAD = (0.0, 0.125, 0.25, 0.5, 1.0, 2.0, 4.0)
 _REACH = 12.0  # past demand says nothing of times beyond this, so they are free
+_FLOOR_RISE = 0.7  # the floor is near two thirds of its height this far ahead
 _FRESH, _STALE = 2.0, 4.0  # prices that no new demand confirms fade between these ages
 
 _VERSION = 1
@@ -40,6 +41,7 @@ class Prices:
     unknown: tuple[float, ...] = (0.0,) * len(AHEAD)  # the share of demand not yet asked for, at each `AHEAD`
     lead_s: float = 1.0
     learned_s: float = 0.0
+    floor_per_byte: float = 0.0  # on every resource: a large request may come for a quiet link too
 
     @property
     def free_from_s(self) -> float:
@@ -72,6 +74,11 @@ class Prices:
             return 0.0
         return self.strength(now_s) * float(np.interp((at_s - now_s) / self.lead_s, AHEAD, self.unknown))
 
+    def floors(self, now_s: float, times_s: Floats) -> Floats:
+        """The floor rises from nothing, and so sends work ahead on detours that are idle now."""
+        risen = -np.expm1((now_s - times_s) / (_FLOOR_RISE * self.lead_s))
+        return risen * self.floor_per_byte * self.strength(now_s)
+
     def full_width(self, resource: int, band: int) -> float:
         """The rate of the bands that are dearer than `band`, leaving out those without a price."""
         prices = self.per_byte.get(resource)
@@ -88,17 +95,25 @@ class Prices:
             for resource, count in lane.uses:
                 if resource in self.per_byte:
                     loads[resource].add(start_s, end_s, count * bytes_per_s)
-        stretches = [
-            (position, *free, load)
-            for position, (resource, steps) in enumerate(loads.items())
-            for start_s, end_s, load in steps.between(ledger.now_s, self.free_from_s)
-            if load
-            for free in ledger.timeline(resource).free.between(start_s, end_s)
-        ]
-        if not stretches:
+        positions: list[int] = []
+        taken_rates: list[float] = []
+        free_rates: list[float] = []
+        from_s: list[float] = []
+        to_s: list[float] = []
+        for position, (resource, steps) in enumerate(loads.items()):
+            free = ledger.timeline(resource).free
+            for start_s, end_s, load in steps.between(ledger.now_s, self.free_from_s):
+                if load:
+                    edges_s, rates = free.slice(start_s, end_s)
+                    positions += [position] * len(rates)
+                    taken_rates += [load] * len(rates)
+                    free_rates += rates
+                    from_s += edges_s[:-1]
+                    to_s += edges_s[1:]
+        if not positions:
             return {}
-        position, starts_s, ends_s, frees, taken = np.array(stretches).T
-        index = position.astype(np.int64)
+        index = np.array(positions)
+        starts_s, ends_s, frees, taken = np.array([from_s, to_s, free_rates, taken_rates])
         widths, prices = self.bands(ledger.now_s, loads, index, (starts_s + ends_s) / 2)
         room = frees[:, None] - (widths.cumsum(axis=1) - widths)
         lost = np.clip(room, 0.0, widths) - np.clip(room - taken[:, None], 0.0, widths)
@@ -119,6 +134,7 @@ class Prices:
             "version": _VERSION,
             "learned": self.learned_s,
             "lead": self.lead_s,
+            "floor": self.floor_per_byte,
             "unknown": list(self.unknown),
             "resources": resources,
         }
@@ -135,11 +151,11 @@ class Prices:
                     stored = document["resources"][resource.key]
                     per_byte[index] = _amounts(stored["per_byte"], len(BAND_MARKS))
                     (bytes_per_s[index],) = _amounts([stored["bytes_per_s"]], 1)
-            (lead_s,) = _amounts([document["lead"]], 1)
+            lead_s, floor = _amounts([document["lead"], document.get("floor", 0.0)], 2)
             unknown, learned_s = _amounts(document["unknown"], len(AHEAD)), float(document["learned"])
         except (KeyError, TypeError, ValueError):
             return cls()
-        return cls(per_byte, bytes_per_s, unknown, lead_s, min(now_s, learned_s)) if lead_s else cls()
+        return cls(per_byte, bytes_per_s, unknown, lead_s, min(now_s, learned_s), floor) if lead_s else cls()
 
 
 def _amounts(values: Iterable[Any], count: int) -> tuple[float, ...]:

@@ -13,6 +13,7 @@ from haulplan.scheduling.placement import earliest, pull_forward
 from haulplan.scheduling.policy import GreedyPolicy
 from haulplan.scheduling.topology import Lane
 
+_CROWDED_NODES = 2  # on a large network each costs much, and at a price gains little
 _FEW_ROUTES = 2
 _COMPETITORS = 80
 _COMPETITORS_PER_NEWCOMER = 2
@@ -32,6 +33,7 @@ class Reshuffle:
         self.complete = True  # whether every programme held all that competes, and was solved
         self._outbid: dict[Booking, tuple[Contest, Member]] = {}
         self.booked = False
+        self.weighed: set[Booking] = set()  # the newcomers of the programmes that were solved
 
     def run(
         self,
@@ -67,11 +69,14 @@ class Reshuffle:
         members += self._members(foreseen, origin_s, Role.FORESEEN)
         members += self._members(later, origin_s, Role.LATER)
         contest = Contest.prepare(ledger, members, self._prices, self.warmth, crowded=not complete)
+        if not complete and self._prices.per_byte:
+            nodes = min(nodes, _CROWDED_NODES)
         plans = contest.decide(nodes) if contest else None
         self.complete &= complete and plans is not None
         if contest is None or plans is None:
             return
         self.warmth = contest.warmth()
+        self.weighed.update(member.booking for member in chosen)
         won = [member.booking for member in chosen if member in plans and not member.held]
         lost = [member.booking for member in chosen if member not in plans and member.held]
         for_profit_alone = not (self._prices.per_byte or foreseen or later)

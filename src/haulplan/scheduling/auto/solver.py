@@ -1,5 +1,6 @@
 """The one place that talks to HiGHS. Work is limited by count, so that answers never depend on the clock."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -10,13 +11,14 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
+Bookmark = highspy.HighsBasis
 
 _STATUSES = np.array([highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kBasic], dtype=object)
 _LP_OPTIONS = {
     "output_flag": False,
     "presolve": "off",  # costs more than it saves at this size
     "simplex_scale_strategy": 0,  # callers scale their rows and columns
-    "simplex_dual_edge_weight_strategy": 1,  # Devex: steepest edge is slow to start from a given basis
+    "simplex_dual_edge_weight_strategy": 1,  # Devex: steepest edge is slow to start from a basis
     "dual_simplex_cost_perturbation_multiplier": 0.0,  # would drown the ties, and spoil a warm start
     "primal_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
@@ -74,6 +76,13 @@ class Solver:
         columns[basic[basic >= 0]] = True
         return rows, columns
 
+    def bookmark(self) -> Bookmark:
+        bookmark: Bookmark = self._highs.getBasis()
+        return bookmark
+
+    def return_to(self, bookmark: Bookmark) -> None:
+        self._highs.setBasis(bookmark)
+
     def bound(self, column: int, lower: float, upper: float) -> None:
         self._highs.changeColBounds(column, lower, upper)
 
@@ -82,11 +91,12 @@ class Solver:
         for row in range(count):
             self._highs.changeRowBounds(row, -np.inf, upper)
 
-    def solve(self) -> float | None:
-        """The least cost; None if there is no solution, or the budget is spent."""
+    def solve(self, below: float = math.inf) -> float | None:
+        """The least cost; None if no solution is found below that cost, or the budget is spent."""
         if self.iterations_left <= 0:
             return None
         self._highs.setOptionValue("simplex_iteration_limit", self.iterations_left)
+        self._highs.setOptionValue("objective_bound", below)
         self._highs.run()
         self.iterations_left -= max(self._highs.getInfoValue("simplex_iteration_count")[1], 1)
         if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
