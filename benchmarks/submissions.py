@@ -5,6 +5,7 @@
 Submissions leave at random times at a fixed mean rate, whether or not earlier ones were answered,
 and each is timed from the moment at which it was due. Stand-in agents poll and report as real ones
 do. At the end the server is killed and started again, and every acknowledged transfer is looked up.
+With --failover it is killed or paused, and a second server on the same PostgreSQL takes over.
 """
 
 import argparse
@@ -13,6 +14,7 @@ import gc
 import json
 import os
 import random
+import signal
 import statistics
 import tempfile
 import time
@@ -24,6 +26,7 @@ import httptools
 import msgspec
 import uvloop
 
+from haulplan.client import Client, Submission
 from haulplan.demo.cluster import SERVER, LocalCluster
 
 GB = 10**9
@@ -31,6 +34,7 @@ ROUTERS = 10
 POLL_S = 3.0
 REPORT_EVERY_S = 0.5
 BULK = 250
+FAULTS = {"kill": signal.SIGKILL, "pause": signal.SIGSTOP}
 
 
 class Connection(asyncio.Protocol):
@@ -225,6 +229,28 @@ async def measure(cluster, nodes, options):
     }
 
 
+def restart(cluster):
+    cluster.processes[SERVER].kill()
+    cluster.processes[SERVER].wait()
+    began_s = time.perf_counter()
+    cluster.start_server()
+    return time.perf_counter() - began_s
+
+
+def fail_over(leader, standby, fault, nodes):
+    """The time from the fault until the standby has booked a new transfer."""
+    wish = Submission(**submission(random.Random(2), nodes, starts_now=False))
+    with Client(standby.url, leader.token_file.read_text()) as client:
+        began_s = time.perf_counter()
+        leader.processes[SERVER].send_signal(FAULTS[fault])
+        answer = client.submit(wish)
+        took_s = time.perf_counter() - began_s
+    leader.processes[SERVER].kill()
+    if not answer.accepted:
+        raise RuntimeError(answer.reason)
+    return took_s
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--database", default="sqlite", help="sqlite, postgres, or an empty database's URL")
@@ -233,7 +259,10 @@ def main():
     parser.add_argument("--live", type=int, default=10_000, help="transfers booked beforehand")
     parser.add_argument("--agents", type=int, default=200)
     parser.add_argument("--starting-now", type=float, default=0.02, help="the share that may start at once")
+    parser.add_argument("--failover", choices=FAULTS, help="what happens to the leader at the end")
     options, flags = parser.parse_known_args()
+    if options.failover and options.database == "sqlite":
+        parser.error("--failover needs PostgreSQL")
     nodes = [f"site{index}" for index in range(options.agents)]
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
@@ -245,13 +274,16 @@ def main():
             flags += ["--db", options.database]
         cluster = stack.enter_context(LocalCluster(folder, network(nodes), flags))
         cluster.start_server()
+        survivor = cluster
+        if options.failover:
+            survivor = stack.enter_context(LocalCluster(folder / "standby", network(nodes), flags))
+            survivor.start_server()
         accepted, figures = uvloop.run(measure(cluster, nodes, options))
-        cluster.processes[SERVER].kill()
-        cluster.processes[SERVER].wait()
-        began_s = time.perf_counter()
-        cluster.start_server()
-        figures["restart_s"] = round(time.perf_counter() - began_s, 1)
-        figures["lost"] = len(set(accepted) - {transfer.id for transfer in cluster.client.transfers()})
+        if options.failover:
+            figures["failover_s"] = round(fail_over(cluster, survivor, options.failover, nodes), 1)
+        else:
+            figures["restart_s"] = round(restart(cluster), 1)
+        figures["lost"] = len(set(accepted) - {transfer.id for transfer in survivor.client.transfers()})
         figures["ratio_to_serial_fsyncs"] = round(figures["submissions_per_s"] / fsyncs_per_s(folder), 2)
         figures["load_average"] = round(os.getloadavg()[0], 1)
     print(json.dumps(figures, indent=2))

@@ -1,5 +1,6 @@
 """Two servers on one PostgreSQL, with real agents, while requests keep coming."""
 
+import re
 import signal
 import threading
 import time
@@ -125,6 +126,7 @@ def test_the_leader_is_paused_and_wakes(pair):
         finally:
             leader.processes["server"].send_signal(signal.SIGCONT)
         assert pair.leader_and_follower() == [follower, leader]
+    assert re.search(r"read_ahead\W+true", follower.log("server"), re.IGNORECASE)
 
 
 def test_the_database_restarts(pair):

@@ -1,5 +1,9 @@
 """One suite for both databases."""
 
+import math
+import time
+from functools import partial
+
 import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
@@ -53,6 +57,10 @@ def write(engine, writes):
         lead.write(writes)
     finally:
         lead.release()
+
+
+def leading(candidate):
+    return isinstance(found := candidate.campaign(), Leadership) and found
 
 
 def contents(engine):
@@ -162,13 +170,37 @@ def test_a_silent_leader_is_replaced_and_fenced(postgres, opened, monkeypatch):
     url = postgres.new_database()
     silent, rival = Candidate(opened(url), "one").campaign(), Candidate(opened(url), "two")
     assert rival.campaign() == Leader(silent.term, "one")
-    new = eventually(lambda: isinstance(found := rival.campaign(), Leadership) and found)
+    new = eventually(partial(leading, rival))
     with pytest.raises(DatabaseUnavailable):
         silent.write(Writes(transfers=[transfer(1)]))
     new.write(Writes(transfers=[transfer(2)]))
     assert [row.number for row in Store(opened(url)).transfers()] == [2]
     silent.release()
     new.release()
+
+
+def test_a_new_leader_can_tell_whether_anything_was_written_since_a_late_beat(postgres, opened, monkeypatch):
+    monkeypatch.setattr(leadership, "_BEAT_EVERY_S", 0.01)
+    monkeypatch.setattr(Leadership, "_keep_beating", lambda _: None)
+    engine = opened(postgres.new_database())
+    for wakes in (False, True):
+        lead, rival = eventually(lambda: leading(Candidate(engine, "one"))), Candidate(engine, "two")
+        rival.campaign()
+        time.sleep(0.03)
+        rival.campaign()
+        beat = rival.overdue_beat
+        if wakes:
+            lead.write(Writes(transfers=[transfer(1)]))
+        lead.release()
+        new = eventually(partial(leading, rival))
+        new.release()
+        assert (new.follows != beat) == wakes
+
+
+def test_odd_values_read_back(engine):
+    odd = [LoadRow('"\\\n%s', "\N{ROCKET}", 1e-300, math.inf, 0, 0.1 + 0.2, 2**53)]
+    write(engine, Writes(loads=odd))
+    assert contents(engine)["loads"] == odd
 
 
 def test_sqlite_is_backed_up_and_copied_whole(postgres, opened, tmp_path):

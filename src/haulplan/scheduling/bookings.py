@@ -132,7 +132,7 @@ class Bookings:
             self.upkeep.policy.run_ahead(dict.fromkeys(grown, (ledger.now_s, math.inf)))
 
     def restore(self, commitments: Iterable[tuple[Commitment, int]], why: str) -> None:
-        ledger, unsound, used = self.ledger, [], set()
+        ledger, unsound, used, promises = self.ledger, [], set(), []
         for commitment, order in commitments:
             booking = restoring.booking_of(commitment, order)
             if not booking.promised:
@@ -144,8 +144,11 @@ class Bookings:
             flows = commitment.flows
             if booking.request.duration_s and flows and flows[0].start_s < ledger.now_s:
                 booking.pin(max(flow.end_s for flow in flows))
-            pieces = restoring.pieces_of(ledger, booking, flows)
+            promises.append((booking, restoring.pieces_of(ledger, booking, flows), commitment))
+        # In order of time, the timelines grow at their ends, which is much quicker.
+        for booking, pieces, _ in sorted(promises, key=lambda each: finish_of(each[1] or ())):
             ledger.place(booking, pieces or ())
+        for booking, pieces, commitment in promises:
             used.update(resources_of(booking.pieces))
             # What was stored is in whole bytes.
             if (

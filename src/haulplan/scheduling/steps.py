@@ -8,6 +8,7 @@ import math
 import operator
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import NamedTuple
 
 _RATES_PER_BYTE = 1024
@@ -112,6 +113,9 @@ class Steps:
             del times[1 : current + 1], self.values[:current]
 
     def combined(self, other: "Steps", operation: Callable[[float, float], float]) -> "Steps":
+        if len(self.times) == 1:  # most capacities never change
+            values = map(partial(operation, self.values[0]), other.values)
+            return Steps.from_changes(zip(other.times, values, strict=True))
         times = sorted({*self.times, *other.times})
         return Steps.from_changes((at_s, operation(self.at(at_s)[0], other.at(at_s)[0])) for at_s in times)
 

@@ -1,11 +1,12 @@
 """One server's post: it leads when it can, and otherwise knows who does."""
 
 import asyncio
+import gc
 import hashlib
 import json
 import logging
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from haulplan.server.feedback.loop import Feedback
 from haulplan.server.feedback.options import FeedbackOptions
 from haulplan.server.service import Service, Stored
 from haulplan.store.database import DatabaseUnavailable
-from haulplan.store.leadership import Candidate, Leader, Leadership
+from haulplan.store.leadership import Beat, Candidate, Leader, Leadership
 from haulplan.store.reading import Store
 
 log = logging.getLogger(__name__)
@@ -41,6 +42,7 @@ class Post:
         self.ready = asyncio.Event()
         self._store, self._folder, self._given = store, folder, given
         self._candidate = Candidate(store.engine, url)
+        self._read_ahead: dict[Beat, Stored] = {}
         self._closing = asyncio.Event()
         self._ensure_admin_token()
 
@@ -57,6 +59,8 @@ class Post:
                     log.info("following", extra={"leader": result.url, "term": result.term})
                     self.leader = result
                     self.ready.set()
+                else:
+                    await self._stand_by()
                 complaint = None
             except (DatabaseUnavailable, Rejection) as error:
                 self.leader = None
@@ -76,12 +80,24 @@ class Post:
                 await service.journal.commit()
             service.live.driver.stop()
 
+    async def _stand_by(self) -> None:
+        """Reads the state while a silent leader still has time to answer, so that a takeover need not."""
+        beat = self._candidate.overdue_beat
+        if beat is None:
+            self._read_ahead = {}
+        elif beat not in self._read_ahead:
+            with _collector_paused():
+                self._read_ahead = {beat: await asyncio.to_thread(Stored.read, self._store)}
+
     async def _lead(self, leadership: Leadership) -> None:
+        stored, self._read_ahead = self._read_ahead.get(leadership.follows), {}
+        log.info("taking the lead", extra={"term": leadership.term, "read_ahead": stored is not None})
         try:
-            stored = await asyncio.to_thread(Stored.read, self._store)
-            news = self._news(stored)
-            service = Service(self._store, leadership, self.authority, stored, news)
-            self.feedback = Feedback(service, {**stored.documents, **news}, self._options)
+            with _collector_paused():
+                stored = stored or await asyncio.to_thread(Stored.read, self._store)
+                news = self._news(stored)
+                service = Service(self._store, leadership, self.authority, stored, news)
+                self.feedback = Feedback(service, {**stored.documents, **news}, self._options)
             await service.run(self._open(service, leadership.term), self.feedback.run())
         finally:
             self.service = self.feedback = None
@@ -123,3 +139,13 @@ class Post:
         self._store.add_token(token)
         replace_file(file, f"{text}\n".encode())
         log.info("wrote the admin's token", extra={"file": str(file)})
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Reading back makes many objects and no garbage, so looking for any would only delay the takeover."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()

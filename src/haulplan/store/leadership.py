@@ -12,7 +12,7 @@ import time
 from contextlib import ExitStack, suppress
 from typing import NamedTuple
 
-from sqlalchemy import Connection, Engine, bindparam, select, text, update
+from sqlalchemy import Connection, Engine, select, text, update
 from sqlalchemy.exc import SQLAlchemyError
 
 from haulplan.model.errors import HaulplanError
@@ -22,9 +22,8 @@ from haulplan.store.rows import Writes
 
 _LOCK = 0x706C616E
 _BEAT_EVERY_S = 0.5
-_SILENCE_S = 4.0
+_SILENCE_S = 3.0
 _ROW = tables.leadership
-_BEAT = update(_ROW).where(_ROW.c.term == bindparam("held")).values(beat=_ROW.c.beat + 1)
 _END_HOLDER = text(
     "SELECT pg_terminate_backend(pid) FROM pg_locks WHERE locktype = 'advisory' AND granted "
     f"AND classid = 0 AND objid = {_LOCK} "
@@ -37,17 +36,27 @@ class Leader(NamedTuple):
     url: str
 
 
+class Beat(NamedTuple):
+    """Every write of a leader moves it on, so the same beat means the same stored state."""
+
+    term: int
+    number: int
+
+
 class Leadership:
     """It beats from a thread of its own, so that a long decision does not look like silence."""
 
     def __init__(self, connection: Connection, held: ExitStack, url: str) -> None:
         self._connection, self._held = connection, held
-        claim = update(_ROW).values(term=_ROW.c.term + 1, url=url).returning(_ROW.c.term)
-        self.term: int = connection.execute(claim).scalar_one()
+        claim = update(_ROW).values(term=_ROW.c.term + 1, url=url).returning(_ROW.c.term, _ROW.c.beat)
+        term, beat = connection.execute(claim).one()
+        self.term: int = term
+        self.follows = Beat(term - 1, beat)
         connection.commit()
         self._lock = threading.Lock()
         self.ended = threading.Event()
         if not is_sqlite(connection.engine):
+            connection.execution_options(isolation_level="AUTOCOMMIT")  # a write is one statement
             threading.Thread(target=self._keep_beating, name="heartbeat", daemon=True).start()
 
     def write(self, writes: Writes) -> None:
@@ -57,9 +66,8 @@ class Leadership:
                 if self.ended.is_set():
                     raise DatabaseUnavailable("this server no longer leads")
                 with explained(self._connection.engine), self._connection.begin():
-                    if not self._connection.execute(_BEAT, {"held": self.term}).rowcount:
+                    if not writing.apply(self._connection, writes, self.term):
                         raise DatabaseUnavailable("another server has taken the lead")
-                    writing.apply(self._connection, writes)
             except BaseException:
                 self.ended.set()
                 raise
@@ -78,8 +86,9 @@ class Leadership:
 class Candidate:
     def __init__(self, engine: Engine, url: str) -> None:
         self._engine, self._url = engine, url
-        self._last_beat: tuple[int, int] | None = None
+        self._last_beat: Beat | None = None
         self._heard_at_s = 0.0
+        self.overdue_beat: Beat | None = None  # the leader's last, while the next one is late
 
     def campaign(self) -> Leadership | Leader:
         """The lead, or who has it. Call it a few times a second."""
@@ -110,10 +119,12 @@ class Candidate:
                 return self._lead(connection, held)
             term, beat, url = connection.execute(select(_ROW.c.term, _ROW.c.beat, _ROW.c.url)).one()
             if (term, beat) != self._last_beat:
-                self._last_beat, self._heard_at_s = (term, beat), time.monotonic()
+                self._last_beat, self._heard_at_s = Beat(term, beat), time.monotonic()
             elif time.monotonic() - self._heard_at_s > _SILENCE_S:
                 connection.execute(_END_HOLDER)
                 self._last_beat = None
+            is_late = time.monotonic() - self._heard_at_s > 2 * _BEAT_EVERY_S
+            self.overdue_beat = Beat(term, beat) if is_late else None
             return Leader(term, url)
 
     def _lead(self, connection: Connection, held: ExitStack) -> Leadership:

@@ -7,9 +7,9 @@ from typing import Any
 from sqlalchemy import Engine, Select, Table, bindparam, func, select
 from sqlalchemy.exc import IntegrityError
 
-from haulplan.store import tables, writing
+from haulplan.store import tables
 from haulplan.store.database import explained
-from haulplan.store.rows import AuditRow, LoadRow, ReceiptRow, StoryRow, TokenRow, TransferRow, Writes
+from haulplan.store.rows import AuditRow, LoadRow, ReceiptRow, StoryRow, TokenRow, TransferRow
 
 _KEYS_AT_ONCE = 10_000
 _RECEIPTS = select(tables.receipts).where(tables.receipts.c.key.in_(bindparam("keys", expanding=True)))
@@ -37,7 +37,7 @@ class Store:
     def add_token(self, token: TokenRow) -> None:
         """For a server's own admin token, which it needs whether or not it leads."""
         with explained(self.engine), self.engine.begin() as connection:
-            writing.apply(connection, Writes(tokens=[token]))
+            connection.execute(tables.tokens.insert().values(token._asdict()))
 
     def tokens(self, digest: str | None = None) -> list[TokenRow]:
         query = _matching(tables.tokens, digest=digest).order_by(tables.tokens.c.created_s)
