@@ -78,14 +78,14 @@ def merit(folder, figures):
 
 def report(folders, judge, parts):
     """Returns the number of faults."""
-    print(f"{'workload':14}{'planner':14}{'faults':>7}{'CPU s':>8}{'MB':>6}{'p50 ms':>8}{'p99 ms':>8}")
+    print(f"{'workload':18}{'planner':14}{'faults':>7}{'CPU s':>8}{'MB':>6}{'p50 ms':>8}{'p99 ms':>8}")
     faults = 0
     for folder in folders:
         for name, settings in parts.items():
             figures = measure(folder, settings, judge)
             faults += figures["faults"]
             print(
-                f"{folder.name:14}{name:14}{figures['faults']:7}{figures['cpu_s']:8.1f}{figures['megabytes']:6.0f}"
+                f"{folder.name:18}{name:14}{figures['faults']:7}{figures['cpu_s']:8.1f}{figures['megabytes']:6.0f}"
                 f"{figures['p50_ms']:8.1f}{figures['p99_ms']:8.1f}  {merit(folder, figures)}",
                 flush=True,
             )

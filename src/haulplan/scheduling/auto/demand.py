@@ -10,6 +10,7 @@ import numpy as np
 
 from haulplan.scheduling.auto.hindsight import Asked, earnings
 from haulplan.scheduling.auto.prices import AHEAD, Prices
+from haulplan.scheduling.auto.resampling import resampled
 from haulplan.scheduling.auto.solver import Floats
 from haulplan.scheduling.auto.tracks import Tracks
 from haulplan.scheduling.booking import Booking
@@ -20,7 +21,8 @@ from haulplan.scheduling.topology import Lane
 
 # In leads.
 _PERIOD = 3.0  # of the demand that is planned again
-_SHORTEST_PERIOD = 0.5  # one burst says nothing of what follows
+_SHORTEST_PERIOD = 0.2  # one burst says nothing of what follows
+_YOUNG = 4.0  # a shorter history is resampled; a longer one has the average over periods
 _STUDY_EVERY = 2.0
 _MEMORY = 8.0  # of the average over periods
 _CALM = 4.0  # without contention, after which prices go
@@ -29,9 +31,13 @@ _PACE_EVERY = 1 / 3
 _FEWEST_REQUESTS = 16
 _FEWEST_FOR_A_PACE = 32
 _MOST_REQUESTS = 1500
+_ENOUGH_REQUESTS = 700  # to resample to
+_MOST_COPIES = 8
+_GROWTH_TO_STUDY = 0.5  # a young history is studied again once it is longer by this share
 
 # Of what hindsight earns: real requests come unannounced, and cannot be served in part.
 _ATTAINABLE = 0.7
+_DOUBT = 0.4  # off the first prices, and half of it once a lead of history is known
 _FLOOR = 0.25  # of the usual profit per byte, over a route of the usual length
 _NEGLIGIBLE = 1e-3  # of the usual profit per byte
 _MOST_SURGE = 4.0
@@ -88,7 +94,7 @@ class Demand:
         lead_s = float(np.quantile(leads_s, 0.5, weights=sizes, method="inverted_cdf"))
         known_s = now_s - asked[0].seen_s
         shortest_s = lead_s * (_SHORTEST_PERIOD if len(asked) < _MOST_REQUESTS else _SHORTEST_PERIOD / 8)
-        self._due_s = now_s + min(max(known_s, shortest_s / 4), _STUDY_EVERY * lead_s)
+        self._due_s = now_s + min(max(known_s * _GROWTH_TO_STUDY, shortest_s / 4), _STUDY_EVERY * lead_s)
         if known_s < shortest_s or lead_s <= 0:
             return False
         period_s = min(known_s, max(_PERIOD * lead_s, now_s - asked[-_FEWEST_REQUESTS].seen_s))
@@ -101,6 +107,11 @@ class Demand:
         capacities = [
             self._mean_capacity(each, period_s) for each in range(len(self._ledger.topology.resources))
         ]
+        usual_per_byte = float(np.median([each.profit / each.size_bytes for each in recent]))
+        copies = min(_ENOUGH_REQUESTS // len(recent), _MOST_COPIES)
+        if copies > 1 and known_s < _YOUNG * lead_s:
+            widths = [self._width_bytes_per_s(each.ends, capacities) for each in recent]
+            recent = resampled(recent, widths, copies)
         lanes = [self._lanes(each.ends) for each in recent]
         earned = earnings(recent, Tracks(lanes), np.array(capacities), now_s, period_s, lead_s)
         if earned is None:
@@ -109,8 +120,8 @@ class Demand:
             self._contended_s = now_s
         memory_s = min(_MEMORY * lead_s, known_s / 2 if len(asked) < _MOST_REQUESTS else math.inf)
         kept = self.prices.strength(now_s) and math.exp((self._studied.learned_s - now_s) / memory_s)
-        usual_per_byte = float(np.median([each.profit / each.size_bytes for each in recent]))
-        per_byte = self._averaged(_ATTAINABLE * earned.per_byte, kept, _NEGLIGIBLE * usual_per_byte)
+        credit = _ATTAINABLE * (1 - _DOUBT * lead_s / (lead_s + known_s))
+        per_byte = self._averaged(credit * earned.per_byte, kept, _NEGLIGIBLE * usual_per_byte)
         per_s = self._requests_per_s(period_s)
         self._usual_per_s = (kept * (self._usual_per_s or per_s) + (1 - kept) * per_s) * bool(per_byte)
         opened = (np.array(AHEAD)[:, None] * lead_s - (starts_s - seen_s)) / (ends_s - starts_s)
@@ -148,6 +159,9 @@ class Demand:
     def _mean_capacity(self, resource: int, span_s: float) -> float:
         now_s = self._ledger.now_s
         return self._ledger.timeline(resource).capacity.volume(now_s, now_s + span_s) / span_s
+
+    def _width_bytes_per_s(self, ends: Ends, capacities: Sequence[float]) -> float:
+        return max(1.0, *(min(capacities[each] for each in lane.resources) for lane in self._lanes(ends)))
 
     def _lanes(self, ends: Ends) -> tuple[Lane, ...]:
         return self._ledger.routes.candidates(ends, self._max_routes)
