@@ -37,7 +37,7 @@ _GROWTH_TO_STUDY = 0.5  # a young history is studied again once it is longer by 
 
 # Of what hindsight earns: real requests come unannounced, and cannot be served in part.
 _ATTAINABLE = 0.7
-_DOUBT = 0.4  # off the first prices, and half of it once a lead of history is known
+_DOUBT = 0.4  # off prices from a resampled history, and half of it once a lead is known
 _FLOOR = 0.25  # of the usual profit per byte, over a route of the usual length
 _NEGLIGIBLE = 1e-3  # of the usual profit per byte
 _MOST_SURGE = 4.0
@@ -108,10 +108,11 @@ class Demand:
             self._mean_capacity(each, period_s) for each in range(len(self._ledger.topology.resources))
         ]
         usual_per_byte = float(np.median([each.profit / each.size_bytes for each in recent]))
-        copies = min(_ENOUGH_REQUESTS // len(recent), _MOST_COPIES)
+        copies, credit = min(_ENOUGH_REQUESTS // len(recent), _MOST_COPIES), _ATTAINABLE
         if copies > 1 and known_s < _YOUNG * lead_s:
             widths = [self._width_bytes_per_s(each.ends, capacities) for each in recent]
             recent = resampled(recent, widths, copies)
+            credit *= 1 - _DOUBT * lead_s / (lead_s + known_s)
         lanes = [self._lanes(each.ends) for each in recent]
         earned = earnings(recent, Tracks(lanes), np.array(capacities), now_s, period_s, lead_s)
         if earned is None:
@@ -120,7 +121,6 @@ class Demand:
             self._contended_s = now_s
         memory_s = min(_MEMORY * lead_s, known_s / 2 if len(asked) < _MOST_REQUESTS else math.inf)
         kept = self.prices.strength(now_s) and math.exp((self._studied.learned_s - now_s) / memory_s)
-        credit = _ATTAINABLE * (1 - _DOUBT * lead_s / (lead_s + known_s))
         per_byte = self._averaged(credit * earned.per_byte, kept, _NEGLIGIBLE * usual_per_byte)
         per_s = self._requests_per_s(period_s)
         self._usual_per_s = (kept * (self._usual_per_s or per_s) + (1 - kept) * per_s) * bool(per_byte)
