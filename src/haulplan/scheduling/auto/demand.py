@@ -35,8 +35,7 @@ _ENOUGH_REQUESTS = 700  # to resample to
 _MOST_COPIES = 8
 _GROWTH_TO_STUDY = 0.5  # a young history is studied again once it is longer by this share
 
-# Of what hindsight earns: real requests come unannounced, and cannot be served in part.
-_ATTAINABLE = 0.7
+_LEAST_ATTAINABLE = 0.7
 _DOUBT = 0.4  # off prices from a resampled history, and half of it once a lead is known
 _FLOOR = 0.25  # of the usual profit per byte, over a route of the usual length
 _NEGLIGIBLE = 1e-3  # of the usual profit per byte
@@ -108,7 +107,7 @@ class Demand:
             self._mean_capacity(each, period_s) for each in range(len(self._ledger.topology.resources))
         ]
         usual_per_byte = float(np.median([each.profit / each.size_bytes for each in recent]))
-        copies, credit = min(_ENOUGH_REQUESTS // len(recent), _MOST_COPIES), _ATTAINABLE
+        copies, credit = min(_ENOUGH_REQUESTS // len(recent), _MOST_COPIES), _attainable(recent)
         if copies > 1 and known_s < _YOUNG * lead_s:
             widths = [self._width_bytes_per_s(each.ends, capacities) for each in recent]
             recent = resampled(recent, widths, copies)
@@ -165,6 +164,25 @@ class Demand:
 
     def _lanes(self, ends: Ends) -> tuple[Lane, ...]:
         return self._ledger.routes.candidates(ends, self._max_routes)
+
+
+def _attainable(asked: Sequence[Asked]) -> float:
+    """The share of hindsight's prices to ask for.
+
+    Real requests come unannounced and cannot be served in part, so room that is held back may go unused.
+    The more their bytes differ in worth, the better the odd valuable one repays that risk.
+
+    >>> def asked(*profits):
+    ...     return [Asked(0, 0, 1, 100, profit, Ends("a", ("b",))) for profit in profits]
+    >>> [round(_attainable(asked(*each)), 3) for each in ((0, 0), (5, 5), (1, 3), (1, 1, 50))]
+    [0.7, 0.7, 0.775, 1.0]
+    """
+    sizes, profits = np.array([(each.size_bytes, each.profit) for each in asked]).T
+    if not profits.any():
+        return _LEAST_ATTAINABLE
+    relative_worths = (profits / profits.sum()) / (sizes / sizes.sum())
+    variance = float(np.average((relative_worths - 1) ** 2, weights=sizes))
+    return _LEAST_ATTAINABLE + (1 - _LEAST_ATTAINABLE) * min(variance, 1.0)
 
 
 def is_too_large(ledger: Ledger, booking: Booking, lanes: Sequence[Lane]) -> bool:
