@@ -10,7 +10,7 @@ from alembic.migration import MigrationContext
 from sqlalchemy import select, text
 
 from haulplan.model.errors import HaulplanError, InputError
-from haulplan.store import leadership, maintenance, tables
+from haulplan.store import leadership, maintenance, tables, writing
 from haulplan.store.database import DatabaseUnavailable, database_url, open_database
 from haulplan.store.leadership import Candidate, Leader, Leadership
 from haulplan.store.reading import Store
@@ -124,6 +124,12 @@ def test_a_former_term_writes_nothing(engine):
         lead.write(Writes(transfers=[transfer(1)]))
     lead.release()
     assert Store(engine).transfers() == []
+
+
+def test_rows_can_be_written_outside_any_term(engine):
+    with engine.begin() as connection:
+        assert writing.apply(connection, Writes(transfers=[transfer(1)]))
+        assert connection.execute(select(tables.transfers.c.id)).scalars().all() == ["t1"]
 
 
 def test_pruning_keeps_what_is_live_or_recent(engine):

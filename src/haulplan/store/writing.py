@@ -19,13 +19,13 @@ from haulplan.store.rows import Writes
 from haulplan.store.tables import metadata
 
 _ROWS_AT_ONCE = 100  # the oldest SQLite takes 999 parameters
-_BEAT = "UPDATE leadership SET beat = beat + 1 WHERE term = {}"
+_BEAT = "UPDATE leadership SET beat = beat + 1 WHERE term = coalesce({}, term)"
 
 
-def apply(connection: Connection, writes: Writes, term: int) -> bool:
+def apply(connection: Connection, writes: Writes, term: int | None = None) -> bool:
     """Writes all, with a heartbeat, if the term is still the present one. Says whether it is.
 
-    On PostgreSQL this is one statement, which needs no transaction around it.
+    Without a term, any will do. On PostgreSQL this is one statement, which needs no transaction around it.
     """
     changes = _changes(writes)
     if not is_sqlite(connection.engine):
