@@ -78,6 +78,7 @@ class Rig:
         self.orders, self.surveys, self.results = {}, {}, {}
         self.syncs, self.reports, self.history = {}, {}, []
         self.joins = []
+        self._former = set()  # instances whose last call may still be on its way
         self.agents = {}
         self.frozen = {}  # node -> orders that it is given, whatever the others get
         self._version = 0
@@ -120,7 +121,9 @@ class Rig:
     def start(self, *nodes, process=False, wrapper=()):
         """In a thread, or as a process that can be killed."""
         for node in nodes:
-            self.syncs.pop(node, None)
+            with self._changed:
+                if node in self.syncs:
+                    self._former.add(self.syncs.pop(node).instance)
             self.agents[node] = self._process(node, wrapper) if process else self._thread(node)
         eventually(lambda: self.away or all(node in self.syncs for node in nodes))
 
@@ -245,8 +248,10 @@ class Rig:
         if path == "/v1/agent/join":
             self.joins.append(node)
             return self.authority.answer(Join.model_validate_json(body))
-        sync = self.syncs[node] = Sync.model_validate_json(body)
+        sync = Sync.model_validate_json(body)
         with self._changed:
+            if sync.instance not in self._former:
+                self.syncs[node] = sync
             for report in sync.reports:
                 self.reports[report.transfer_id, node] = report
                 self.history.append((node, report))
