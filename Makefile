@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint format constraints
+.PHONY: demo test upgrade lint format constraints
 
 demo: $(VENV)/.product
 	$(BIN)/haulplan demo
@@ -11,6 +11,12 @@ demo: $(VENV)/.product
 # Most of the slow tests wait for paced transfers, so more workers than cores pay off.
 test: $(VENV)/.test
 	$(BIN)/pytest --numprocesses 4 --dist loadfile $(PYTEST_FLAGS)
+
+# Opens the state that the commit FROM writes.
+upgrade: $(VENV)/.test
+	rm -rf $(VENV)/older
+	git archive --prefix=older/ $(or $(FROM),$(error name a commit: make upgrade FROM=COMMIT)) src | tar -x -C $(VENV)
+	OLDER_SOURCE=$(abspath $(VENV))/older/src $(BIN)/pytest tests/end_to_end/test_upgrade.py
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check
