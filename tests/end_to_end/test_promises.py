@@ -95,6 +95,16 @@ def test_a_table_is_submitted_together(cluster, tmp_path):
     assert [(cluster.root("b") / "table" / name).read_bytes() for name in "xy"] == contents
 
 
+def test_the_row_that_the_server_finds_wrong_is_named(cluster, tmp_path):
+    cluster.write("a", "present", 10)
+    table = tmp_path / "night.csv"
+    table.write_text("source,destination\na:/present,b:/unsent/\n\na:/absent,b:/unsent/\n")
+    result = cluster.run("send", "--from-file", table)
+    assert result.returncode == 2
+    assert f"{table}: row 4: a:/absent: no such file" in result.stderr
+    assert not (cluster.root("b") / "unsent").exists()
+
+
 def test_a_name_that_is_not_text_can_be_asked_for(cluster):
     name = "odd \udcff%20#|.bin"
     content = cluster.write("a", name, 100)

@@ -1,6 +1,7 @@
 """`send`, `quote` and `reserve`: asking for a promise."""
 
 import math
+import re
 import time
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,7 +13,7 @@ from haulplan.cli.output import JsonFlag, parse_flag
 from haulplan.cli.reading_flags import DateOrderOption, Decimal, Timezone, conventions
 from haulplan.cli.transfer_text import describe, overview, print_to_stderr
 from haulplan.cli.transfers import exit_status_of, print_transfer, print_transfers, time_for_server, wait_for
-from haulplan.client import Client, Submission
+from haulplan.client import BadRequest, Client, Submission
 from haulplan.model.errors import InputError
 from haulplan.model.request import split_places
 from haulplan.model.units import parse_checksum, parse_duration, parse_rate, parse_size
@@ -88,12 +89,12 @@ def send(
     if from_file is not None:
         if source is not None or transfer_id is not None:
             raise InputError("--from-file takes its sources, destinations and ids from the table")
-        from haulplan.formats import read_submissions
+        from haulplan.formats.requests import read_submissions_by_row
 
-        table = read_submissions(
+        table = read_submissions_by_row(
             from_file, now_s=time.time(), conventions=conventions(timezone, date_order, decimal)
         )
-        rows = [Submission(**fields | row) for row in table]
+        rows = {f"{from_file}: {place}": Submission(**fields | row) for place, row in table.items()}
         with connect(server, token_file) as client:
             _submit_table(client, rows, wait, as_json)
     if source is None or not destinations:
@@ -224,8 +225,15 @@ def _submit(client: Client, submission: Submission, wait: bool, as_json: bool) -
     raise typer.Exit(exit_status_of([transfer]))
 
 
-def _submit_table(client: Client, submissions: list[Submission], wait: bool, as_json: bool) -> None:
-    transfers = client.submit_many(submissions)
+def _submit_table(client: Client, rows: dict[str, Submission], wait: bool, as_json: bool) -> None:
+    try:
+        transfers = client.submit_many(rows.values())
+    except BadRequest as error:
+        # The server counts transfers, and knows nothing of headers, comments and blank rows.
+        if counted := re.match(r"transfer (\d+) of \d+: ", error.detail):
+            place = list(rows)[int(counted[1]) - 1]
+            raise InputError(f"{place}: {error.detail[counted.end() :]}") from None
+        raise
     if wait:
         print_to_stderr(overview(transfers))
         transfers = wait_for(client, transfers)

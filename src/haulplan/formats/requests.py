@@ -81,7 +81,14 @@ def read_submissions(
     path: FilePath, *, now_s: float, conventions: Conventions | None = None
 ) -> list[dict[str, Any]]:
     """The fields of a `Submission` for each row. All are submitted now, whatever `submitted` says."""
-    submissions = []
+    return list(read_submissions_by_row(path, now_s=now_s, conventions=conventions).values())
+
+
+def read_submissions_by_row(
+    path: FilePath, *, now_s: float, conventions: Conventions | None = None
+) -> dict[str, dict[str, Any]]:
+    """Each under the name that an error gives its row."""
+    submissions = {}
     with naming(path):
         table = _Table(path, conventions or Conventions())
         for place, values in table.rows(now_s, for_server=True):
@@ -96,7 +103,7 @@ def read_submissions(
             for field in ("source", "destination"):
                 if "bandwidth" not in values and not all(":" in each for each in values[field]):
                     table.problems.add(place, f"{field}: name the files, as in node:/path")
-            submissions.append(values)
+            submissions[place] = values
         table.problems.check()
     return submissions
 
