@@ -2,20 +2,21 @@
 
 import math
 import random
-from itertools import pairwise, permutations
+from itertools import pairwise, permutations, product
 
 import networkx as nx
 import pytest
 
 from haulplan.model.network import Link, Network, Node
 from haulplan.model.plan import Hop
-from haulplan.model.settings import Settings
+from haulplan.model.settings import Settings, TimeModel
 from haulplan.scheduling import whole_route
+from haulplan.scheduling.booking import Booking, Piece
 from haulplan.scheduling.ledger import Ledger
 from haulplan.scheduling.slots import SlotTimeline
 from haulplan.scheduling.steps import Steps
 from haulplan.scheduling.topology import Topology
-from tests.scheduling.stories import network_of
+from tests.scheduling.stories import MB, Story, network_of
 
 
 @pytest.mark.parametrize("slot_s", [0.1, 7.0])
@@ -91,3 +92,32 @@ def test_paths_on_a_forest_are_those_of_a_search(seed):
 
 def test_a_cycle_is_no_forest():
     assert not Topology(network_of(["ab", "bc", "ca", "de"])).is_forest
+
+
+@pytest.mark.parametrize("time_model", TimeModel)
+def test_plans_replaced_together_leave_what_their_pieces_add_up_to(time_model):
+    pick, network = random.Random(5), network_of(["ab", "bc", "ac"])
+    ledger, story = Ledger(network, Settings(time_model=time_model, slot_s=5.0), 0.0), Story(network)
+    bookings = [Booking.of(story.request(ends, 20, 60), n) for n, ends in enumerate(["ab", "ac", "bc"] * 2)]
+    verdicts = set()
+
+    def some_plan(booking):
+        lanes = ledger.routes.candidates(booking.ends, 2)
+        halves = [(pick.choice(lanes), float(pick.randrange(12)), pick.choice([2, 5, 10])) for _ in range(2)]
+        return [Piece(lane, at_s, at_s + span_s, 10 * MB / span_s) for lane, at_s, span_s in halves]
+
+    def free(plans, resource, at_s):
+        pieces = (each for plan in plans.values() for each in plan if each.start_s <= at_s < each.end_s)
+        return 10 * MB - sum(each.bytes_per_s for each in pieces if resource in each.lane.resources)
+
+    places = list(product(range(len(ledger.topology.resources)), range(25)))
+    held = {}
+    for _ in range(100):
+        plans = {each: some_plan(each) for each in pick.sample(bookings, 3)}
+        fits = all(free(held | plans, *place) >= 0 for place in places)
+        assert ledger.try_replace(plans) == fits
+        verdicts.add(fits)
+        held |= plans if fits else {}
+        for resource, at_s in places:
+            assert ledger.timeline(resource).least(at_s, at_s + 1) == free(held, resource, at_s)
+    assert verdicts == {True, False}

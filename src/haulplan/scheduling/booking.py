@@ -116,9 +116,11 @@ def resources_of(pieces: Iterable[Piece]) -> list[int]:
 
 def from_time(pieces: Sequence[Piece], at_s: float) -> tuple[Piece, ...]:
     return tuple(
-        piece if piece.start_s >= at_s else Piece(piece.lane, at_s, piece.end_s, piece.bytes_per_s)
-        for piece in pieces
-        if piece.end_s > at_s
+        [
+            piece if piece.start_s >= at_s else Piece(piece.lane, at_s, piece.end_s, piece.bytes_per_s)
+            for piece in pieces
+            if piece.end_s > at_s
+        ]
     )
 
 

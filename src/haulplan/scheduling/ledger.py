@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -13,11 +13,14 @@ from haulplan.model.network import Network
 from haulplan.model.settings import Settings, TimeModel
 from haulplan.scheduling.booking import Booking, Piece, from_time, resources_of, size_of, tidy
 from haulplan.scheduling.capacity import Capacity
+from haulplan.scheduling.loads import Loads
 from haulplan.scheduling.routing import Ends, Routes
 from haulplan.scheduling.slots import SlotTimeline, snap_down, snap_up
 from haulplan.scheduling.steps import Steps
 from haulplan.scheduling.timeline import Timeline
 from haulplan.scheduling.topology import Topology
+
+_Charge = Callable[[Piece, int], None]  # books a piece, or with a sign of -1 releases it
 
 
 class Change(NamedTuple):
@@ -106,35 +109,19 @@ class Ledger:
 
     def place(self, booking: Booking, pieces: Iterable[Piece], why: str = "") -> None:
         """Replaces the booking's pieces from now on, without checking that they fit."""
-        for trial in self._trials:
-            if booking not in trial.undo:
-                change = self._changes.get(booking)
-                trial.undo[booking] = _Undo(booking.pieces, booking.remaining_bytes, booking.ends, change)
-        earlier = self._changes.get(booking) or Change(booking.pieces, why)
-        self._changes[booking] = Change(earlier.before, why or earlier.why)
-        booking.remaining_bytes = booking.left_bytes(self.now_s)
-        self._swap(booking, tidy(from_time(tuple(pieces), self.now_s)))
-        if booking.pieces and booking.pieces[0].lane.route.source != booking.ends.source:
-            booking.ends = booking.ends._replace(source=booking.pieces[0].lane.route.source)
+        self._place(booking, pieces, why, self._charge)
 
     def fits(self, pieces: Sequence[Piece]) -> bool:
         """Whether these could be booked on top of everything else, all together."""
-        loads: dict[int, Steps] = defaultdict(Steps)
-        for lane, start_s, end_s, bytes_per_s in from_time(pieces, self.now_s):
-            for resource, count in lane.uses:
-                loads[resource].add(start_s, end_s, bytes_per_s * count)
         return all(
             self.timeline(resource).free.least(start_s, end_s) >= bytes_per_s
-            for resource, load in loads.items()
-            for start_s, end_s, bytes_per_s in load.between(self.now_s, math.inf)
-            if bytes_per_s
+            for resource, start_s, end_s, bytes_per_s in Loads(from_time(pieces, self.now_s)).spans()
         )
 
     def try_replace(self, plans: Mapping[Booking, Sequence[Piece]], why: str = "") -> bool:
         """Books all of these plans if each keeps its promise and together they fit, or else none."""
         with self.trial() as trial:
-            for booking, pieces in plans.items():
-                self.place(booking, pieces, why)
+            self._place_all(plans, why)
             used = {each for booking in plans for each in resources_of(booking.pieces)}
             overbooked = {each for each in used if min(self._timelines[each].free.values) < 0}
             if all(self._is_sound(booking, overbooked) for booking in plans):
@@ -162,6 +149,28 @@ class Ledger:
             SlotTimeline(capacity, self.slot_s, self.now_s, free) if self.slot_s else Timeline(capacity, free)
         )
 
+    def _place(self, booking: Booking, pieces: Iterable[Piece], why: str, charge: _Charge) -> None:
+        for trial in self._trials:
+            if booking not in trial.undo:
+                change = self._changes.get(booking)
+                trial.undo[booking] = _Undo(booking.pieces, booking.remaining_bytes, booking.ends, change)
+        earlier = self._changes.get(booking) or Change(booking.pieces, why)
+        self._changes[booking] = Change(earlier.before, why or earlier.why)
+        booking.remaining_bytes = booking.left_bytes(self.now_s)
+        self._swap(booking, tidy(from_time(tuple(pieces), self.now_s)), charge)
+        if booking.pieces and booking.pieces[0].lane.route.source != booking.ends.source:
+            booking.ends = booking.ends._replace(source=booking.pieces[0].lane.route.source)
+
+    def _place_all(self, plans: Mapping[Booking, Sequence[Piece]], why: str) -> None:
+        """What one gives up another mostly takes, so only the balance goes into the timelines."""
+        balance = Loads()
+        try:
+            for booking, pieces in plans.items():
+                self._place(booking, pieces, why, balance.add)
+        finally:  # rolling back counts on it
+            for resource, start_s, end_s, bytes_per_s in balance.spans():
+                self.timeline(resource).book(start_s, end_s, bytes_per_s)
+
     def _is_sound(self, booking: Booking, overbooked: set[int]) -> bool:
         """`overbooked` holds the resources that lack capacity at any time."""
         start_s, end_s = booking.window(self.now_s)
@@ -181,20 +190,20 @@ class Ledger:
 
     def _roll_back(self, trial: Trial) -> None:
         for booking, undo in trial.undo.items():
-            self._swap(booking, undo.pieces)
+            self._swap(booking, undo.pieces, self._charge)
             booking.remaining_bytes, booking.ends = undo.remaining_bytes, undo.ends
             if undo.change is None:
                 self._changes.pop(booking, None)
             else:
                 self._changes[booking] = undo.change
 
-    def _swap(self, booking: Booking, pieces: tuple[Piece, ...]) -> None:
+    def _swap(self, booking: Booking, pieces: tuple[Piece, ...], charge: _Charge) -> None:
         before, after = booking.future(self.now_s), from_time(pieces, self.now_s)
         unchanged = set(before).intersection(after)
         for sign, side in ((-1, before), (1, after)):
             for piece in side:
                 if piece not in unchanged:
-                    self._charge(piece, sign)
+                    charge(piece, sign)
         if booking.is_exclusive:
             self._move_fences(booking.pieces, pieces)
         old_spans, new_spans = _spans(booking.pieces), _spans(pieces)

@@ -11,7 +11,7 @@ from haulplan.scheduling.auto import grid
 from haulplan.scheduling.auto.branching import WHOLE, Branching, Node, Stakes
 from haulplan.scheduling.auto.prices import AHEAD, Prices
 from haulplan.scheduling.auto.programme import Member, Programme, Role, Room
-from haulplan.scheduling.auto.solver import Floats, Ints, Solver
+from haulplan.scheduling.auto.solver import Flags, Floats, Ints, Solver
 from haulplan.scheduling.auto.tolls import Tolls
 from haulplan.scheduling.booking import Piece
 from haulplan.scheduling.ledger import Ledger
@@ -31,6 +31,19 @@ _PROMISE = 1e3  # times the dearest newcomer or band
 
 def _no_names() -> Ints:
     return np.zeros(0, dtype=np.int64)
+
+
+def _is_among(names: Ints, known: Ints) -> Flags:
+    """`np.isin` would sort the many names too, and not only the few that are known.
+
+    >>> _is_among(np.array([9, 4, 1, 5]), np.array([5, 1])).tolist()
+    [False, False, True, True]
+    """
+    if not len(known):
+        return np.zeros(len(names), dtype=np.bool_)
+    known = np.sort(known)
+    found: Flags = known.take(np.searchsorted(known, names), mode="clip") == names
+    return found
 
 
 @dataclass(frozen=True, slots=True)
@@ -210,7 +223,7 @@ class Contest:
         # Both halves of a cell that has been split start from the basis of the whole.
         earlier_s = np.array([*warmth.edges_s, math.inf])
         row_names, column_names = self._names(earlier_s[np.searchsorted(earlier_s, programme.edges_s[1:])])
-        columns = np.isin(column_names, warmth.basic_columns)
+        columns = _is_among(column_names, warmth.basic_columns)
         columns[self._first_loss : self._first_loss + len(self._losses)] = False
         unknown = np.bincount(programme.owner[columns[: self._first_loss]], minlength=len(self._losses)) == 0
-        self._solver.start_from(np.concatenate([~np.isin(row_names, warmth.tight_rows), unknown]), columns)
+        self._solver.start_from(np.concatenate([~_is_among(row_names, warmth.tight_rows), unknown]), columns)

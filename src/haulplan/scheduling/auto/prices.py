@@ -7,7 +7,6 @@ is still unknown. The present has none: what is not used now is lost.
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from haulplan.scheduling.auto.solver import Floats, Ints
-from haulplan.scheduling.booking import Piece
+from haulplan.scheduling.booking import Piece, from_time
 from haulplan.scheduling.ledger import Ledger
-from haulplan.scheduling.steps import Steps
+from haulplan.scheduling.loads import Loads
 from haulplan.scheduling.topology import Lane, Topology
 
 # As shares of a resource's capacity: where the bands meet, and where each one's price is measured.
@@ -90,35 +89,29 @@ class Prices:
         """The profit that booking these pieces would take from future demand, on each resource."""
         if not self.strength(ledger.now_s):
             return {}
-        loads: dict[int, Steps] = defaultdict(Steps)
-        for lane, start_s, end_s, bytes_per_s in pieces:
-            for resource, count in lane.uses:
-                if resource in self.per_byte:
-                    loads[resource].add(start_s, end_s, count * bytes_per_s)
+        position_of: dict[int, int] = {}
         positions: list[int] = []
         taken_rates: list[float] = []
         free_rates: list[float] = []
         from_s: list[float] = []
         to_s: list[float] = []
-        for position, (resource, steps) in enumerate(loads.items()):
-            free = ledger.timeline(resource).free
-            for start_s, end_s, load in steps.between(ledger.now_s, self.free_from_s):
-                if load:
-                    edges_s, rates = free.slice(start_s, end_s)
-                    positions += [position] * len(rates)
-                    taken_rates += [load] * len(rates)
-                    free_rates += rates
-                    from_s += edges_s[:-1]
-                    to_s += edges_s[1:]
+        for resource, start_s, end_s, load in Loads(from_time(tuple(pieces), ledger.now_s)).spans():
+            if resource in self.per_byte and start_s < (end_s := min(end_s, self.free_from_s)):
+                edges_s, rates = ledger.timeline(resource).free.slice(start_s, end_s)
+                positions += [position_of.setdefault(resource, len(position_of))] * len(rates)
+                taken_rates += [load] * len(rates)
+                free_rates += rates
+                from_s += edges_s[:-1]
+                to_s += edges_s[1:]
         if not positions:
             return {}
         index = np.array(positions)
         starts_s, ends_s, frees, taken = np.array([from_s, to_s, free_rates, taken_rates])
-        widths, prices = self.bands(ledger.now_s, loads, index, (starts_s + ends_s) / 2)
+        widths, prices = self.bands(ledger.now_s, position_of, index, (starts_s + ends_s) / 2)
         room = frees[:, None] - (widths.cumsum(axis=1) - widths)
         lost = np.clip(room, 0.0, widths) - np.clip(room - taken[:, None], 0.0, widths)
-        costs = np.bincount(index, (lost * prices).sum(axis=1) * (ends_s - starts_s), len(loads))
-        return dict(zip(loads, costs.tolist(), strict=True))
+        costs = np.bincount(index, (lost * prices).sum(axis=1) * (ends_s - starts_s), len(position_of))
+        return dict(zip(position_of, costs.tolist(), strict=True))
 
     def to_json(self, topology: Topology) -> dict[str, Any]:
         if not self.per_byte:

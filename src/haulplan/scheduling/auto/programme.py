@@ -262,6 +262,8 @@ class Programme:
 
     def _fill_up(self, rates: Floats, spare: Floats, owner: int, lacking_bytes: float) -> bool:
         """On the columns that it uses if they have room, and first on short ones, which overshoot least."""
+        if lacking_bytes <= 0:
+            return True
         columns = np.flatnonzero(self.owner == owner)
         for column in columns[np.lexsort((self.spans_s[columns], rates[columns] == 0))].tolist():
             if lacking_bytes <= 0:

@@ -104,10 +104,10 @@ class Solver:
         return float(self._highs.getObjectiveValue())
 
     def values(self) -> Floats:
-        return np.array(self._highs.getSolution().col_value)
+        return np.fromiter(self._highs.getSolution().col_value, np.float64, self._shape[1])
 
     def duals(self) -> Floats:
-        return np.array(self._highs.getSolution().row_dual)
+        return np.fromiter(self._highs.getSolution().row_dual, np.float64, self._shape[0])
 
 
 def search(model: Model, whole: Flags, groups: Sequence[Sequence[int]], node_limit: int) -> Search:
