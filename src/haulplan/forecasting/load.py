@@ -39,6 +39,9 @@ _PRIOR_FADES_S = 12 * 3600.0
 _FEW_ERRORS = 20
 _UNKNOWN_SPREAD = math.log(1.25)  # of the upper quantile over the mean, until errors have been seen
 _FLOOR = 0.02  # of the mean load; added before logarithms are taken, so that idle links have one
+# NumPy's last digits depend on the processor. They are cut off, so that a simulation's do not.
+_DECIMALS = 6  # of a weight or margin
+_BITS = 24  # of a forecast
 
 
 class Forecast(NamedTuple):
@@ -75,7 +78,7 @@ class LoadModel:
             np.geomspace(nearest, steps, 2 + 2 * int(math.log(steps))).round().astype(np.intp)
         )
         fitted = [_fit_distance(views, int(distance), step_s, quantile) for distance in distances]
-        weights, margins = (np.array(each) for each in zip(*fitted, strict=True))
+        weights, margins = (np.round(each, _DECIMALS) for each in zip(*fitted, strict=True))
         return cls(step_s, floor, distances, weights, margins)
 
     def predict(self, values: ArrayLike, steps: int) -> Forecast:
@@ -99,7 +102,7 @@ class LoadModel:
         reach = np.abs(terms).max(axis=1)
         logarithm = views.latest[origins] + np.clip((terms * weights).sum(axis=1), -reach, reach)
         upper = logarithm + np.interp(wanted, known, self.margins)
-        return Forecast(*(np.maximum(np.exp(each) - self.floor, 0.0) for each in (logarithm, upper)))
+        return Forecast(*(np.maximum(_short(np.exp(each)) - self.floor, 0.0) for each in (logarithm, upper)))
 
 
 def forecast_load(
@@ -214,6 +217,12 @@ def _fit_distance(views: _Views, distance: int, step_s: float, quantile: float) 
         correction = np.linalg.solve(gram + ridge, weighted @ unexplained)
     margin = np.quantile(unexplained - terms @ correction, quantile, weights=recency, method="inverted_cdf")
     return prior + correction, max(float(margin), 0.0)
+
+
+def _short(values: Floats) -> Floats:
+    fractions, exponents = np.frexp(values)
+    rounded: Floats = np.ldexp(np.round(np.ldexp(fractions, _BITS)), exponents - _BITS)
+    return rounded
 
 
 def _remembered(values: ArrayLike, step_s: float) -> Floats:

@@ -75,7 +75,9 @@ class Prices:
 
     def floors(self, now_s: float, times_s: Floats) -> Floats:
         """The floor rises from nothing, and so sends work ahead on detours that are idle now."""
-        risen = -np.expm1((now_s - times_s) / (_FLOOR_RISE * self.lead_s))
+        rise_s = _FLOOR_RISE * self.lead_s
+        # The last bit of NumPy's `expm1` depends on the processor.
+        risen: Floats = np.array([-math.expm1((now_s - at_s) / rise_s) for at_s in times_s])
         return risen * self.floor_per_byte * self.strength(now_s)
 
     def full_width(self, resource: int, band: int) -> float:

@@ -3,6 +3,7 @@
 These are its duals. Further bytes cost no less, so they show without a solver that a request must lose.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -35,4 +36,4 @@ class Tolls:
         sent_bytes = np.minimum(
             np.outer(rates, spans_s).ravel()[order].cumsum(), booking.left_bytes(ledger.now_s)
         )
-        return float(np.diff(sent_bytes, prepend=0.0) @ tolls[order])
+        return math.fsum(np.diff(sent_bytes, prepend=0.0) * tolls[order])
